@@ -1,0 +1,1 @@
+"""Weigh dark-matter halos from the positions and velocities of their satellites."""

@@ -1,0 +1,1 @@
+"""Tracer and simulation containers, table reading and frames. Astropy stops here."""

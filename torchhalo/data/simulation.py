@@ -1,0 +1,101 @@
+"""Simulated hosts of known mass, with their satellites."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhalo.data.frames import to_spherical
+from torchhalo.errors import InputError
+from torchhalo.physics import nfw
+from torchhalo.physics.cosmology import Cosmology
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Simulation:
+    """Hosts and their satellites, in physical kpc, km/s and Msun. See `read_simulation`.
+
+    Each host's satellites are complete between its `r_inner` and `r_complete`, and none lies
+    outside. Positions and velocities are relative to the host, with the Hubble flow included.
+    """
+
+    names: np.ndarray  # [hosts]
+    volume: np.ndarray  # [hosts]: those that share a label are never split between folds
+    lg_m200: Tensor  # [hosts]
+    lg_c: Tensor  # [hosts]
+    r_inner: Tensor  # [hosts]
+    r_complete: Tensor  # [hosts]
+    host: Tensor  # [satellites]: index into the hosts
+    position: Tensor  # [satellites, 3]
+    velocity: Tensor  # [satellites, 3]
+    cosmology: Cosmology
+    host_columns: dict[str, np.ndarray] = field(default_factory=dict)  # other numeric columns
+    satellite_columns: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # the sources, and what was converted or cut
+
+    def __repr__(self) -> str:
+        return f"Simulation({self.n_hosts} hosts, {len(self.host)} satellites)"
+
+    @property
+    def n_hosts(self) -> int:
+        return len(self.names)
+
+    @property
+    def richness(self) -> Tensor:
+        """The number of satellites of each host."""
+        return torch.bincount(self.host, minlength=self.n_hosts)
+
+    @property
+    def r200(self) -> Tensor:
+        return nfw.log_r200(self.lg_m200, self.cosmology).exp()
+
+    def scaled_satellites(self) -> tuple[Tensor, Tensor, Tensor]:
+        """r, v_r and v_t of each satellite in units of its host's r_s and v_s."""
+        r_s, v_s = nfw.scales(self.lg_m200, self.lg_c, self.cosmology)
+        r, v_r, v_t = to_spherical(self.position, self.velocity)
+        return r / r_s[self.host], v_r / v_s[self.host], v_t / v_s[self.host]
+
+    def scaled_windows(self) -> tuple[Tensor, Tensor]:
+        """The inner and outer radius of each host's window in units of its r_s."""
+        r_s, _ = nfw.scales(self.lg_m200, self.lg_c, self.cosmology)
+        return self.r_inner / r_s, self.r_complete / r_s
+
+    def select_satellites(self, keep: Tensor | np.ndarray) -> "Simulation":
+        """Keep the satellites in a mask."""
+        keep = torch.as_tensor(keep, device=self.host.device)
+        mask = keep.cpu().numpy()
+        return replace(
+            self,
+            host=self.host[keep],
+            position=self.position[keep],
+            velocity=self.velocity[keep],
+            satellite_columns={key: x[mask] for key, x in self.satellite_columns.items()},
+        )
+
+    def select_hosts(self, keep: Tensor | np.ndarray) -> "Simulation":
+        """Keep the hosts in a mask, with their satellites."""
+        keep = torch.as_tensor(keep, device=self.host.device)
+        mask = keep.cpu().numpy()
+        kept = self.select_satellites(keep[self.host])
+        return replace(
+            kept,
+            names=self.names[mask],
+            volume=self.volume[mask],
+            lg_m200=self.lg_m200[keep],
+            lg_c=self.lg_c[keep],
+            r_inner=self.r_inner[keep],
+            r_complete=self.r_complete[keep],
+            host=(keep.cumsum(0) - 1)[kept.host],
+            host_columns={key: x[mask] for key, x in self.host_columns.items()},
+        )
+
+    def folds(self, n_folds: int, seed: int = 0) -> np.ndarray:
+        """A fold from 0 for each host, dealt at random by volume; fewer if volumes are few."""
+        volumes, index = np.unique(self.volume, return_inverse=True)
+        if min(n_folds, len(volumes)) < 2:
+            raise InputError(
+                f"holding hosts out needs two volumes and two folds, but there are {len(volumes)} "
+                f"volume(s) and {n_folds} fold(s). Add hosts, or give them different volumes."
+            )
+        return (np.random.default_rng(seed).permutation(len(volumes)) % n_folds)[index]

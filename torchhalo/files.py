@@ -1,0 +1,108 @@
+"""Files that are written whole or not at all, and versioned HDF5 files that are safe to open."""
+
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from json import dumps, loads
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from torchhalo._version import __version__
+from torchhalo.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike) -> Path:
+    """Refuse a path that cannot be written, so that long work fails before it starts."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give a file name.")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist.")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: no permission in {path.parent}.")
+    return path
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, and move it to `path` if the block succeeds."""
+    path = check_writable(path)
+    scratch = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class Format:
+    """A stored format: a JSON header and named arrays in one HDF5 file, with a version."""
+
+    name: str
+    version: int
+    max_bytes: int
+
+    def write(self, path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+        with atomic_write(path) as scratch, h5py.File(scratch, "w") as file:
+            file.attrs["format"] = f"torchhalo {self.name}"
+            file.attrs["format_version"] = self.version
+            file.attrs["written_by"] = f"torchhalo {__version__}"
+            file.attrs["header"] = dumps(header)
+            for key, values in arrays.items():
+                array = np.asarray(values)
+                checksum = array.ndim > 0 and array.size > 0
+                file.create_dataset(key, data=array, fletcher32=checksum)
+
+    def read(self, path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        if not Path(path).is_file():
+            raise InputError(f"{path}: no such file.")
+        try:
+            with h5py.File(path, "r") as file:
+                self._check_version(path, file.attrs)
+                return loads(file.attrs["header"]), self._read_arrays(path, file)
+        except InputError:
+            raise
+        except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            raise self.damaged(path, error) from error
+
+    def damaged(self, path: PathLike, cause: object) -> InputError:
+        return InputError(
+            f"{path} is truncated, damaged or not a torchhalo {self.name} file ({cause}). "
+            "Copy or make it again."
+        )
+
+    def _check_version(self, path: PathLike, attrs: Mapping[str, Any]) -> None:
+        found = attrs.get("format", "something else")
+        if found != f"torchhalo {self.name}":
+            raise InputError(f"{path} is not a torchhalo {self.name} file: it holds {found}.")
+        if int(attrs["format_version"]) > self.version:
+            raise InputError(
+                f"{path} has {self.name} format version {attrs['format_version']}, newer than "
+                f"version {self.version} that torchhalo {__version__} reads. Upgrade torchhalo."
+            )
+
+    def _read_arrays(self, path: PathLike, file: h5py.File) -> dict[str, np.ndarray]:
+        datasets: dict[str, h5py.Dataset] = {}
+        file.visititems(
+            lambda key, item: datasets.update({key: item} if isinstance(item, h5py.Dataset) else {})
+        )
+        if any(item.external or item.is_virtual for item in datasets.values()):
+            raise self.damaged(path, "it refers to data in other files")
+        claimed = sum(
+            float(np.prod(item.shape, dtype=float)) * item.dtype.itemsize
+            for item in datasets.values()
+        )
+        if claimed > self.max_bytes:
+            raise InputError(
+                f"{path} claims {claimed / 1e6:,.0f} MB of arrays, over the limit of "
+                f"{self.max_bytes / 1e6:,.0f} MB for a {self.name} file. Make it again."
+            )
+        return {key: np.asarray(item[()]) for key, item in datasets.items()}

@@ -1,0 +1,1 @@
+"""Priors, the model, MAP fits, posterior grids and results."""

@@ -1,0 +1,1 @@
+"""The probability of what was observed: selection, marginals, errors and projection."""

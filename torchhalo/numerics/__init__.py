@@ -1,0 +1,1 @@
+"""Splines, quadrature, derivatives and optimisation. No astronomy."""

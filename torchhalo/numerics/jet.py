@@ -1,0 +1,222 @@
+"""Value, gradient and Hessian in one forward pass.
+
+A `Jet` stands in for a tensor in any formula made of arithmetic, `exp`, `log`, `sqrt`, splines and
+the functions below. Each formula is therefore written once: tensors take it through autograd, which
+is the reference, and jets take it through the optimiser at a fraction of the cost.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+# Derivatives that are constant stay floats, and those that are zero are not stored.
+Factor = Tensor | float
+Pair = tuple[int, int]
+
+
+class Jet:
+    """A tensor with its first derivatives {i: d/dx_i} and second ones {(i, j), i <= j: ...}."""
+
+    def __init__(self, value: Tensor, first: dict[int, Factor], second: dict[Pair, Factor]) -> None:
+        self.value = value
+        self.first = first
+        self.second = second
+
+    def map(self, linear: Callable[[Tensor], Tensor]) -> "Jet":
+        """Apply a linear operation, such as a sum or an index, to the value and each derivative."""
+        return Jet(
+            linear(self.value),
+            {i: linear(self._dense(d)) for i, d in self.first.items()},
+            {ij: linear(self._dense(d)) for ij, d in self.second.items()},
+        )
+
+    def gradient(self, size: int) -> Tensor:
+        return torch.stack([self._dense(self.first.get(i, 0.0)) for i in range(size)], -1)
+
+    def hessian(self, size: int) -> Tensor:
+        pairs = [(min(i, j), max(i, j)) for i in range(size) for j in range(size)]
+        entries = [self._dense(self.second.get(pair, 0.0)) for pair in pairs]
+        return torch.stack(entries, -1).unflatten(-1, (size, size))
+
+    def _dense(self, derivative: Factor) -> Tensor:
+        if isinstance(derivative, Tensor):
+            return derivative.expand_as(self.value)
+        return torch.full_like(self.value, derivative)
+
+    def __getitem__(self, index: Any) -> "Jet":
+        return self.map(lambda part: part[index])
+
+    def __add__(self, other: "Jet | Factor") -> "Jet":
+        if isinstance(other, Jet):
+            return _chain(self.value + other.value, [self, other], [1.0, 1.0], {})
+        return Jet(self.value + other, self.first, self.second)
+
+    def __sub__(self, other: "Jet | Factor") -> "Jet":
+        if isinstance(other, Jet):
+            return _chain(self.value - other.value, [self, other], [1.0, -1.0], {})
+        return Jet(self.value - other, self.first, self.second)
+
+    def __rsub__(self, other: Factor) -> "Jet":
+        return _chain(other - self.value, [self], [-1.0], {})
+
+    def __neg__(self) -> "Jet":
+        return self * -1.0
+
+    def __mul__(self, other: "Jet | Factor") -> "Jet":
+        if isinstance(other, Jet):
+            slopes = [other.value, self.value]
+            return _chain(self.value * other.value, [self, other], slopes, {(0, 1): 1.0})
+        return _chain(self.value * other, [self], [other], {})
+
+    def __truediv__(self, other: "Jet | Factor") -> "Jet":
+        return self * (other**-1 if isinstance(other, Jet) else 1 / other)
+
+    def __rtruediv__(self, other: Factor) -> "Jet":
+        return self**-1 * other
+
+    def __pow__(self, power: float) -> "Jet":
+        if power == 2:
+            return self._unary(self.value.square(), 2 * self.value, 2.0)
+        value, inverse = self.value**power, self.value.reciprocal()
+        slope = power * value * inverse
+        return self._unary(value, slope, (power - 1) * slope * inverse)
+
+    def __radd__(self, other: Factor) -> "Jet":
+        return self + other
+
+    def __rmul__(self, other: Factor) -> "Jet":
+        return self * other
+
+    def sqrt(self) -> "Jet":
+        return self**0.5
+
+    def exp(self) -> "Jet":
+        value = self.value.exp()
+        return self._unary(value, value, value)
+
+    def log(self) -> "Jet":
+        inverse = self.value.reciprocal()
+        return self._unary(self.value.log(), inverse, -inverse.square())
+
+    def log1p(self) -> "Jet":
+        inverse = (1 + self.value).reciprocal()
+        return self._unary(self.value.log1p(), inverse, -inverse.square())
+
+    def sum(self, dim: int) -> "Jet":
+        return self.map(lambda part: part.sum(dim))
+
+    def logsumexp(self, dim: int) -> "Jet":
+        peak = self.value.amax(dim, keepdim=True)
+        return (self - peak).exp().sum(dim).log() + peak.squeeze(dim)
+
+    def _unary(self, value: Tensor, slope: Factor, curvature: Factor) -> "Jet":
+        return _chain(value, [self], [slope], {(0, 0): curvature})
+
+
+def variable(value: Tensor, index: int) -> Tensor:
+    """Variable number `index`: a jet, typed as the tensor that it stands in for."""
+    return cast(Tensor, Jet(value, {index: 1.0}, {}))
+
+
+def is_jet(*inputs: object) -> bool:
+    return any(isinstance(x, Jet) for x in inputs)
+
+
+def as_jet(x: Tensor | Jet) -> Jet:
+    return x if isinstance(x, Jet) else Jet(x, {}, {})
+
+
+def value_of(x: Tensor | Jet) -> Tensor:
+    return x.value if isinstance(x, Jet) else x
+
+
+def linear(operation: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Apply a linear operation to a tensor or a jet."""
+    return cast(Tensor, x.map(operation)) if isinstance(x, Jet) else operation(x)
+
+
+def chain(
+    value: Tensor,
+    inputs: Sequence[Tensor],
+    first: Sequence[Factor | None],
+    second: Mapping[Pair, Factor],
+) -> Tensor:
+    """The jet of a function of `inputs`, given its value and its partial derivatives."""
+    return cast(Tensor, _chain(value, [as_jet(x) for x in inputs], first, second))
+
+
+def elementwise(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """Call any elementwise torch function on tensors or jets; autograd finds its derivatives."""
+    if not is_jet(*inputs):
+        return function(*inputs)
+    with torch.enable_grad():
+        values = torch.broadcast_tensors(*map(value_of, inputs))
+        leaves = [x.detach().clone().requires_grad_() for x in values]
+        value = function(*leaves)
+        first = _partials(value, leaves, again=True)
+        second = {
+            (m, n): curvature
+            for m, slope in enumerate(first)
+            for n, curvature in enumerate(_partials(slope, leaves[m:], again=False), start=m)
+            if curvature is not None
+        }
+    slopes = [None if slope is None else slope.detach() for slope in first]
+    return chain(value.detach(), inputs, slopes, second)
+
+
+def logaddexp(a: Tensor, b: Tensor) -> Tensor:
+    peak = torch.maximum(value_of(a), value_of(b)).detach()
+    return ((a - peak).exp() + (b - peak).exp()).log() + peak
+
+
+def _partials(output: Tensor | None, leaves: list[Tensor], again: bool) -> Sequence[Tensor | None]:
+    if output is None or not output.requires_grad:
+        return [None] * len(leaves)
+    return torch.autograd.grad(
+        output.sum(), leaves, create_graph=again, retain_graph=True, allow_unused=True
+    )
+
+
+def _chain(
+    value: Tensor,
+    inputs: Sequence[Jet],
+    first: Sequence[Factor | None],
+    second: Mapping[Pair, Factor],
+) -> Jet:
+    """The chain rule to second order."""
+    result = Jet(value, {}, {})
+    for x, slope in zip(inputs, first, strict=True):
+        if slope is not None:
+            for i, derivative in x.first.items():
+                _add_product(result.first, i, slope, derivative)
+            for pair, derivative in x.second.items():
+                _add_product(result.second, pair, slope, derivative)
+    for m, x in enumerate(inputs):
+        slope_change: dict[int, Factor] = {}
+        for n, y in enumerate(inputs):
+            curvature = second.get((min(m, n), max(m, n)))
+            if curvature is not None:
+                for j, derivative in y.first.items():
+                    _add_product(slope_change, j, curvature, derivative)
+        for i, derivative in x.first.items():
+            for j, change in slope_change.items():
+                if i <= j:
+                    _add_product(result.second, (i, j), derivative, change)
+    return result
+
+
+def _add_product(sums: dict[Any, Factor], key: object, a: Factor, b: Factor) -> None:
+    """sums[key] += a b, in as few passes over memory as the operands allow."""
+    if isinstance(b, Tensor) and not isinstance(a, Tensor):
+        a, b = b, a
+    total = sums.get(key)
+    if total is None:
+        sums[key] = a if not isinstance(b, Tensor) and b == 1 else a * b
+    elif not (isinstance(total, Tensor) and isinstance(a, Tensor)):
+        sums[key] = total + a * b
+    elif isinstance(b, Tensor):
+        sums[key] = torch.addcmul(total, a, b)
+    else:
+        sums[key] = torch.add(total, a, alpha=b)

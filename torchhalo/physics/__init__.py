@@ -1,0 +1,1 @@
+"""The NFW halo, its cosmology and its orbits, as pure tensor functions."""

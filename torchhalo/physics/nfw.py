@@ -1,0 +1,83 @@
+"""The NFW halo. Radii named `x` are in units of r_s, and energies in units of v_s^2."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchhalo.numerics.jet import chain, is_jet, value_of
+from torchhalo.physics.cosmology import Cosmology, G
+
+LN10 = math.log(10)
+_SERIES_BELOW = 0.01  # the closed forms lose digits to cancellation below this radius
+
+
+def potential(x: Tensor) -> Tensor:
+    """Phi = 1 - ln(1 + x) / x, which is 0 at the centre and 1 at infinity."""
+    if is_jet(x):
+        radius = value_of(x)
+        value, inverse, outer = potential(radius), 1 / radius, 1 / (1 + radius)
+        force = (radius * outer - value) * inverse
+        return chain(value, [x], [force], {(0, 0): (outer.square() - 2 * force) * inverse})
+    near, far = x.clamp(max=_SERIES_BELOW), x.clamp(min=_SERIES_BELOW)
+    series = near * _alternating_series(near, [1 / k for k in range(2, 9)])
+    return torch.where(x < _SERIES_BELOW, series, 1 - far.log1p() / far)
+
+
+def mass_profile(x: Tensor) -> Tensor:
+    """ln(1 + x) - x / (1 + x): the mass inside x, in units of r_s v_s^2 / G."""
+    return x * (x / (1 + x) - potential(x))
+
+
+def circular_speed2(x: Tensor) -> Tensor:
+    """The square of the circular speed."""
+    return x / (1 + x) - potential(x)
+
+
+def log_r200(lg_m200: Tensor, cosmology: Cosmology) -> Tensor:
+    """ln(R200 / kpc), inside which the mean density is 200 times the critical one."""
+    return lg_m200 * (LN10 / 3) - math.log(100 * cosmology.hubble_rate**2 / G) / 3
+
+
+def log_scales(lg_m200: Tensor, lg_c: Tensor, cosmology: Cosmology) -> tuple[Tensor, Tensor]:
+    """ln(r_s / kpc) and ln(v_s / (km/s)), where v_s^2 = 4 pi G rho_s r_s^2."""
+    log_radius, log_c = log_r200(lg_m200, cosmology), lg_c * LN10
+    log_v200 = log_radius + math.log(10 * cosmology.hubble_rate)
+    return log_radius - log_c, log_v200 - 0.5 * circular_speed2(log_c.exp()).log()
+
+
+def scales(lg_m200: Tensor, lg_c: Tensor, cosmology: Cosmology) -> tuple[Tensor, Tensor]:
+    """r_s in kpc and v_s in km/s."""
+    log_r_s, log_v_s = log_scales(lg_m200, lg_c, cosmology)
+    return log_r_s.exp(), log_v_s.exp()
+
+
+def mass_and_concentration(r_s: Tensor, v_s: Tensor, cosmology: Cosmology) -> tuple[Tensor, Tensor]:
+    """The inverse of `scales`: lg M200 and lg c."""
+    target = 2 * (10 * cosmology.hubble_rate * r_s / v_s).log()
+    log_c = torch.full_like(target, 2.0)
+    for _ in range(12):  # Newton's method on ln(m(c) / c^3), which is concave and falling
+        c = log_c.exp()
+        mass = mass_profile(c)
+        log_c = log_c - (mass.log() - 3 * log_c - target) / ((c / (1 + c)) ** 2 / mass - 3)
+    return (r_s * v_s**2 / G * mass_profile(log_c.exp())).log10(), log_c / LN10
+
+
+def enclosed_mass(r: Tensor, lg_m200: Tensor, lg_c: Tensor, cosmology: Cosmology) -> Tensor:
+    """M(<r) in Msun, for r in kpc."""
+    r_s, v_s = scales(lg_m200, lg_c, cosmology)
+    return r_s * v_s**2 / G * mass_profile(r / r_s)
+
+
+def density(r: Tensor, lg_m200: Tensor, lg_c: Tensor, cosmology: Cosmology) -> Tensor:
+    """rho(r) in Msun / kpc^3, for r in kpc."""
+    r_s, v_s = scales(lg_m200, lg_c, cosmology)
+    x = r / r_s
+    return (v_s / r_s) ** 2 / (4 * math.pi * G) / (x * (1 + x) ** 2)
+
+
+def _alternating_series(x: Tensor, coefficients: list[float]) -> Tensor:
+    total = coefficients[-2] - coefficients[-1] * x
+    for coefficient in coefficients[-3::-1]:
+        total = coefficient - x * total
+    return total

@@ -1,0 +1,1 @@
+"""Learn templates from simulations."""

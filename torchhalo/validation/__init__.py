@@ -1,0 +1,1 @@
+"""Mock catalogues, comparison methods and cross-validation."""
