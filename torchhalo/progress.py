@@ -1,0 +1,29 @@
+"""Progress bars, on standard error."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich import progress
+from rich.console import Console
+
+
+def is_first_process() -> bool:
+    """False in all but one of the processes that torchrun starts."""
+    return int(os.environ.get("RANK", 0)) == 0
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances the bar. `total` is None where the end is not known."""
+    if not (show and is_first_process()):
+        yield lambda steps: None
+        return
+    columns = ("{task.description}", progress.BarColumn(), progress.MofNCompleteColumn())
+    console = Console(stderr=True)
+    with progress.Progress(
+        *columns, progress.TimeElapsedColumn(), console=console, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda steps: bar.advance(task, steps)
+        bar.update(task, total=bar.tasks[0].completed)

@@ -1,0 +1,80 @@
+"""The contract that every kind of template meets."""
+
+import copy
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor
+
+from torchhalo.files import Format, PathLike
+from torchhalo.physics.integrals import energy_and_momentum2
+from torchhalo.templates.info import TemplateInfo
+from torchhalo.templates.marginals import Marginals
+from torchhalo.templates.projection import Projection
+
+TEMPLATE_FORMAT = Format("template", version=1, max_bytes=64_000_000)
+
+Stored = tuple[dict[str, Any], dict[str, np.ndarray]]  # JSON settings and named arrays
+
+
+class Template(ABC):
+    """The distribution function of satellites, in units of r_s and v_s.
+
+    Every kind gives ln f that is finite and twice differentiable for all E > 0 and L^2 >= 0, falls
+    at high energy, follows the device and dtype of its arguments, accepts jets, and puts one
+    tracer inside 25 r_s.
+    """
+
+    kind: str  # how it was trained
+    storage: str  # which class reads it back
+
+    def __init__(self, info: TemplateInfo) -> None:
+        self.info = info
+
+    def __repr__(self) -> str:
+        return f"Template({self.info.name!r}, kind={self.kind!r}, {self.info.n_hosts} hosts)"
+
+    @abstractmethod
+    def log_f(self, energy: Tensor, momentum2: Tensor) -> Tensor:
+        """ln f(E, L), given E and L^2."""
+
+    @abstractmethod
+    def _stored(self) -> Stored: ...
+
+    @classmethod
+    @abstractmethod
+    def _restore(
+        cls, kind: str, info: TemplateInfo, settings: Mapping[str, Any], arrays: Mapping[str, Any]
+    ) -> Self: ...
+
+    def log_prob(self, r: Tensor, v_r: Tensor, v_t: Tensor) -> Tensor:
+        """ln f at a point of phase space."""
+        return self.log_f(*energy_and_momentum2(r, v_r, v_t))
+
+    def log_density(self, r: Tensor) -> Tensor:
+        """ln of the number density at radius r."""
+        return self.marginals.density(r.log())
+
+    def with_info(self, **changes: Any) -> Self:
+        """A copy with some fields of `info` replaced."""
+        changed = copy.copy(self)
+        changed.info = replace(self.info, **changes)
+        return changed
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned HDF5 file, which `load_template` reads."""
+        settings, arrays = self._stored()
+        header = {"kind": self.kind, "storage": self.storage, "settings": settings}
+        TEMPLATE_FORMAT.write(path, header | {"info": self.info.to_json()}, arrays)
+
+    @functools.cached_property
+    def marginals(self) -> Marginals:
+        return Marginals(self.log_prob)
+
+    @functools.cached_property
+    def projection(self) -> Projection:
+        return Projection(self.log_prob)

@@ -1,0 +1,71 @@
+"""What a template knows about itself, besides f."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchhalo.errors import InputError
+
+
+@dataclass(frozen=True)
+class MassConcentration:
+    """lg c is normal about `lg_c + slope * lg(M200 / 1e12 Msun)`, with `scatter` in dex.
+
+    The defaults are those of Li et al. (2019). Called with (lg M, lg c), it is a log prior.
+    """
+
+    lg_c: float = 0.94
+    slope: float = -0.077
+    scatter: float = 0.11
+
+    def __post_init__(self) -> None:
+        if not self.scatter > 0:
+            raise InputError(f"the scatter of lg c must be positive, not {self.scatter:g}.")
+
+    def mean(self, lg_m200: Tensor) -> Tensor:
+        return self.lg_c + self.slope * (lg_m200 - 12)
+
+    def __call__(self, lg_m200: Tensor, lg_c: Tensor) -> Tensor:
+        return -0.5 * ((lg_c - self.mean(lg_m200)) / self.scatter) ** 2
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The halo-to-halo scatter in dex that cross-validation found beyond the statistical errors."""
+
+    lg_m200: float
+    lg_c: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class TemplateInfo:
+    """A template's origin and the range in which it can be trusted."""
+
+    name: str = "custom"
+    credit: str = ""
+    provenance: Mapping[str, Any] = field(default_factory=dict)  # plain JSON values
+    n_hosts: int
+    n_tracers: int
+    lg_m200_range: tuple[float, float]
+    radius_range: tuple[float, float]  # in units of r_s
+    depth: float  # how far the median host was followed, in units of R200
+    concentration: MassConcentration = field(default_factory=MassConcentration)
+    scatter: Scatter | None = None
+    projected_scatter: Scatter | None = None
+    # The mean error in lg M when the template weighs the halos of another simulation, by its name.
+    shifts: Mapping[str, float] = field(default_factory=dict)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "TemplateInfo":
+        values = dict(stored)
+        values["concentration"] = MassConcentration(**values["concentration"])
+        for key in ("lg_m200_range", "radius_range"):
+            values[key] = tuple(values[key])
+        for key in ("scatter", "projected_scatter"):
+            values[key] = values[key] and Scatter(**values[key])
+        return cls(**values)

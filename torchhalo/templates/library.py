@@ -1,0 +1,57 @@
+"""Load templates: the shipped ones by name, and others from their files."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from torchhalo.errors import InputError
+from torchhalo.files import PathLike
+from torchhalo.templates.base import TEMPLATE_FORMAT, Template
+from torchhalo.templates.info import TemplateInfo
+from torchhalo.templates.spline import SplineTemplate
+
+DEFAULT_TEMPLATE = "elvis"
+_CLASSES: dict[str, type[Template]] = {cls.storage: cls for cls in (SplineTemplate,)}
+
+# A wheel holds the checkpoints inside the package, and a checkout beside it.
+_PACKAGE = Path(__file__).parent.parent
+_CHECKPOINTS = (
+    _PACKAGE if (_PACKAGE / "checkpoints").is_dir() else _PACKAGE.parent
+) / "checkpoints"
+
+
+def list_templates() -> list[str]:
+    """The names of the shipped templates."""
+    return sorted(path.stem for path in _CHECKPOINTS.glob("[!.]*.h5"))
+
+
+def load_template(template: PathLike | Template = DEFAULT_TEMPLATE) -> Template:
+    """A shipped template by name, or the template in a file."""
+    if isinstance(template, Template):
+        return template
+    if isinstance(template, str) and template in list_templates():
+        return _shipped(template)
+    if not Path(template).is_file():
+        raise InputError(
+            f"{template} is neither a file nor a shipped template ({', '.join(list_templates())})."
+        )
+    return _read(template)
+
+
+@functools.cache  # so that a template's tables are built once
+def _shipped(name: str) -> Template:
+    return _read(_CHECKPOINTS / f"{name}.h5")
+
+
+def _read(path: PathLike) -> Template:
+    header, arrays = TEMPLATE_FORMAT.read(path)
+    try:
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("it holds numbers that are not finite")
+        info = TemplateInfo.from_json(header["info"])
+        return _CLASSES[header["storage"]]._restore(
+            header["kind"], info, header["settings"], arrays
+        )
+    except (KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise TEMPLATE_FORMAT.damaged(path, repr(error)) from error

@@ -1,0 +1,91 @@
+"""The spline template: ln f as a C2 tensor spline over energy and circularity."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchhalo.numerics.spline import Axis, Spline
+from torchhalo.physics.integrals import R_LIMIT, max_momentum2
+from torchhalo.templates.base import Stored, Template
+from torchhalo.templates.info import TemplateInfo
+from torchhalo.templates.marginals import invert_log_linear
+
+TAIL_SLOPE = 6.0  # -d ln f / dE beyond the grid
+
+
+@dataclass(frozen=True)
+class OrbitGrid:
+    """Smooth coordinates (u, s) for orbits, and a grid over them.
+
+    u = E + `log_weight` ln E, so a straight line in u is a power law at low energy and an
+    exponential at high energy. s^2 = (j^2 + `softening`^2) / (j^2 + 1) follows the circularity j,
+    but is smooth at L = 0 and stays below 1 for orbits beyond 25 r_s, where j exceeds 1.
+    """
+
+    log_weight: float
+    softening: float
+    axes: tuple[Axis, Axis]
+    log_max_momentum2: Spline  # of u; as a spline it is C2, where the exact function is only C1
+
+    @classmethod
+    def covering(cls, energy_nodes: int = 52, circularity_nodes: int = 9) -> "OrbitGrid":
+        """A grid for E from 0.01 to 2 and all circularities."""
+        log_weight = softening = 0.1
+        start, stop = (energy + log_weight * math.log(energy) for energy in (0.01, 2.0))
+        axis = Axis(start, stop, energy_nodes)
+        largest = max_momentum2(invert_log_linear(axis.nodes(), log_weight))
+        axes = (axis, Axis(softening, 1.0, circularity_nodes))
+        return cls(log_weight, softening, axes, Spline.interpolating([axis], largest.log()))
+
+    def coordinates(self, energy: Tensor, momentum2: Tensor) -> tuple[Tensor, Tensor]:
+        u = energy + self.log_weight * energy.log()
+        j2 = momentum2 * (-self.log_max_momentum2(u)).exp()
+        return u, ((self.softening**2 - 1) / (1 + j2) + 1).sqrt()
+
+    def integrals(self, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `coordinates`: E and L^2."""
+        j2 = (s**2 - self.softening**2) / (1 - s**2)
+        return invert_log_linear(u, self.log_weight), j2 * self.log_max_momentum2(u).exp()
+
+
+class SplineTemplate(Template):
+    """ln f from B-spline `coefficients` on a grid."""
+
+    storage = "spline"
+
+    def __init__(
+        self, info: TemplateInfo, grid: OrbitGrid, coefficients: Tensor, kind: str = "spline"
+    ) -> None:
+        super().__init__(info)
+        self.kind, self.grid, self.spline = kind, grid, Spline(grid.axes, coefficients)
+
+    def log_f(self, energy: Tensor, momentum2: Tensor) -> Tensor:
+        return self.spline(*self.grid.coordinates(energy, momentum2))
+
+    def normalized(self) -> "SplineTemplate":
+        coefficients = self.spline.coefficients
+        log_count = self.marginals.enclosed(coefficients.new_tensor(math.log(R_LIMIT)))
+        return SplineTemplate(self.info, self.grid, coefficients - log_count, self.kind)
+
+    def _stored(self) -> Stored:
+        grid = self.grid
+        settings = {"log_weight": grid.log_weight, "softening": grid.softening}
+        arrays = {
+            "log_f": self.spline.coefficients.numpy(),
+            "log_max_momentum2": grid.log_max_momentum2.coefficients.numpy(),
+        }
+        return settings | {"axes": [astuple(axis) for axis in grid.axes]}, arrays
+
+    @classmethod
+    def _restore(
+        cls, kind: str, info: TemplateInfo, settings: Mapping[str, Any], arrays: Mapping[str, Any]
+    ) -> Self:
+        energy, circularity = (Axis(*axis) for axis in settings["axes"])
+        largest = Spline([energy], torch.from_numpy(arrays["log_max_momentum2"]))
+        axes = (energy, circularity)
+        grid = OrbitGrid(settings["log_weight"], settings["softening"], axes, largest)
+        return cls(info, grid, torch.from_numpy(arrays["log_f"]), kind)

@@ -1,0 +1,143 @@
+"""Fit the spline template by maximum likelihood.
+
+With ln f linear in its coefficients, the likelihood of tracers normalised over each host's window
+is concave, so Newton's method finds the one maximum in a few steps and needs no orbital periods.
+"""
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from torchhalo.templates.info import TemplateInfo
+from torchhalo.templates.spline import TAIL_SLOPE, OrbitGrid, SplineTemplate
+from torchhalo.training.runner import RunOptions, run_trainer
+from torchhalo.training.sample import TrainingSample
+from torchhalo.training.windows import WindowQuadrature
+
+_MAX_STEPS = 200
+_CHUNK = 50_000
+
+
+def train_spline(
+    sample: TrainingSample, info: TemplateInfo, run: RunOptions, *, smoothing: float = 10.0
+) -> SplineTemplate:
+    """`smoothing` weighs the squared second differences of ln f against the log-likelihood."""
+    module = SplineFit(sample, OrbitGrid.covering(), smoothing)
+    steps = torch.utils.data.DataLoader([0])  # type: ignore[arg-type,var-annotated]
+    run_trainer(module, steps, run, label="spline", max_epochs=_MAX_STEPS)
+    if not module.converged:
+        raise RuntimeError(f"the spline did not converge in {_MAX_STEPS} Newton steps")
+    return SplineTemplate(info, module.grid, module.coefficients(module.free)).normalized()
+
+
+class SplineFit(pl.LightningModule):
+    """Each epoch is one Newton step on the whole sample."""
+
+    volume: Tensor
+    shell_weight: Tensor
+    energy_basis: Tensor
+    circularity_basis: Tensor
+    expand: Tensor
+    tail: Tensor
+    penalty: Tensor
+
+    def __init__(self, sample: TrainingSample, grid: OrbitGrid, smoothing: float) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.sample, self.grid, self.converged = sample, grid, False
+        energy_axis, circularity_axis = grid.axes
+        windows = WindowQuadrature.over(sample.r_inner, sample.r_outer)
+        u, s = grid.coordinates(windows.energy, windows.momentum2)
+
+        # The end rows follow their neighbours: f is flat at the lowest E and falls at the highest.
+        rows = torch.eye(energy_axis.size - 2).to(u)
+        tail = u.new_zeros(energy_axis.size, circularity_axis.size)
+        tail[-1] = -TAIL_SLOPE * energy_axis.step
+        constants = {
+            "volume": windows.volume,
+            "shell_weight": windows.shell_weight,
+            "energy_basis": energy_axis.basis(u[..., 0]),
+            "circularity_basis": circularity_axis.basis(s),
+            "expand": torch.cat([rows[:1], rows, rows[-1:]]).kron(torch.eye(tail.shape[1]).to(u)),
+            "tail": tail,
+            "penalty": roughness(*tail.shape).to(u) * smoothing / sample.effective_size,
+        }
+        for name, constant in constants.items():
+            self.register_buffer(name, constant, persistent=False)
+        start = -10 * energy_axis.nodes()[1:-1].repeat_interleave(circularity_axis.size)
+        self.free = torch.nn.Parameter(start)
+
+    def coefficients(self, free: Tensor) -> Tensor:
+        return (self.expand @ free).view(self.tail.shape) + self.tail
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def on_train_start(self) -> None:
+        """The satellites enter only through their mean basis, which the processes share out."""
+        sample, total = self.sample, torch.zeros_like(self.tail)
+        rows = torch.arange(len(sample.host))[self.global_rank :: self.trainer.world_size]
+        for chunk in rows.split(_CHUNK):
+            u, s = self.grid.coordinates(sample.energy[chunk], sample.momentum2[chunk])
+            weighted = self.grid.axes[0].basis(u) * sample.weight[chunk, None]
+            total += (weighted.T @ self.grid.axes[1].basis(s)).to(total)
+        self.mean_basis = self.trainer.strategy.reduce(total, reduce_op="sum").flatten()
+
+    @torch.no_grad()
+    def training_step(self, _: Tensor) -> None:
+        loss, gradient, hessian = self._loss(self.free), *self._derivatives()
+        # The likelihood ignores a constant in ln f; a rank-one term keeps steps from adding one.
+        step = -torch.linalg.solve(hessian + 1 / len(hessian), gradient)
+        gain = -gradient @ step
+        for _halving in range(40):
+            if self._loss(self.free + step) <= loss:
+                break
+            step /= 2
+        self.free += step
+        self.log("loss", loss, prog_bar=True, batch_size=1)
+        self.converged = self.trainer.should_stop = bool(gain < 1e-10)
+
+    def _counts(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The tracers at each quadrature node, and in each host's window."""
+        log_f = (self.circularity_basis @ (self.energy_basis @ coefficients)[..., None])[..., 0]
+        at_nodes = self.volume * log_f.exp()
+        return at_nodes, self.shell_weight @ at_nodes.sum((1, 2))
+
+    def _loss(self, free: Tensor) -> Tensor:
+        coefficients = self.coefficients(free)
+        flat, per_host = coefficients.flatten(), self._counts(coefficients)[1]
+        return per_host.log().mean() - self.mean_basis @ flat + flat @ self.penalty @ flat / 2
+
+    def _derivatives(self) -> tuple[Tensor, Tensor]:
+        """Those of ln(count) are the mean and covariance of the basis over a host's window."""
+        coefficients, by_u, by_s = (
+            self.coefficients(self.free),
+            self.energy_basis,
+            self.circularity_basis,
+        )
+        at_nodes, per_host = self._counts(coefficients)
+        share = self.shell_weight / per_host[:, None]
+        weighted_s = at_nodes[..., None] * by_s
+        per_shell = (by_u.mT @ weighted_s.sum(2)).flatten(1)
+        second_s = (weighted_s.mT @ by_s) * share.mean(0)[:, None, None, None]
+        second = sum(
+            torch.einsum("vi,vj,vab->iajb", u, u, s) for u, s in zip(by_u, second_s, strict=True)
+        )
+        outer = per_shell.T @ (share.T @ share / len(share)) @ per_shell
+        hessian = second.reshape(outer.shape) - outer + self.penalty  # type: ignore[union-attr]
+        gradient = (
+            share.mean(0) @ per_shell - self.mean_basis + self.penalty @ coefficients.flatten()
+        )
+        return gradient @ self.expand, self.expand.T @ hessian @ self.expand
+
+
+def roughness(rows: int, columns: int) -> Tensor:
+    """The matrix P for which c P c sums the squared second differences of a flattened grid c."""
+
+    def differences(size: int, order: int) -> Tensor:
+        operator = torch.eye(size, dtype=torch.float64).diff(n=order, dim=0)
+        return operator.T @ operator
+
+    orders = {(2, 0): 1, (1, 1): 2, (0, 2): 1}
+    terms = [k * differences(rows, m).kron(differences(columns, n)) for (m, n), k in orders.items()]
+    return torch.stack(terms).sum(0)
