@@ -153,21 +153,22 @@ class Tracers:
         )
 
 
-def halo_ranges(tracers: Tracers, edges: Sequence[int]) -> Iterator[Tracers]:
-    """The batches of halos between consecutive `edges`, each numbered from 0."""
+def halo_ranges(tracers: Tracers, edges: Sequence[int]) -> Iterator[tuple[Tensor | slice, Tracers]]:
+    """The rows and the tracers of the halos between consecutive `edges`, numbered from 0."""
     if len(edges) == 2:
-        yield tracers
+        yield slice(None), tracers
         return
     assert tracers.labels is not None
     halo, order = tracers.halo, None
     if (halo[1:] < halo[:-1]).any():
         halo, order = halo.sort(stable=True)
-    rows = torch.searchsorted(halo, halo.new_tensor(edges)).tolist()
+    starts = torch.searchsorted(halo, halo.new_tensor(edges)).tolist()
     for k in range(len(edges) - 1):
-        span = slice(rows[k], rows[k + 1])
-        part = tracers.select(span if order is None else order[span])
+        span = slice(starts[k], starts[k + 1])
+        rows = span if order is None else order[span]
+        part = tracers.select(rows)
         part.halo, part.labels = part.halo - edges[k], tracers.labels[edges[k] : edges[k + 1]]
-        yield part
+        yield rows, part
 
 
 def in_unit(values: Any, unit: str, what: str) -> Any:

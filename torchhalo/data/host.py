@@ -1,0 +1,114 @@
+"""A host other than the Milky Way, and its satellites as seen in projection."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torchhalo.data.frames import Sun
+from torchhalo.data.tracers import in_unit
+from torchhalo.errors import InputError
+from torchhalo.physics.cosmology import Cosmology
+
+SPEED_OF_LIGHT = 299_792.458
+HOST_REMEDY = (
+    "give the host with --host-ra and --host-dec, and either --redshift or both --host-distance "
+    "and --host-velocity (in Python, host=Host(...))"
+)
+
+
+@dataclass(frozen=True)
+class Host:
+    """A host's position (degrees), and its distance (kpc) and heliocentric velocity (km/s).
+
+    A distant host needs only `cosmology.redshift`. For a host given by its distance, velocities
+    are corrected for the Sun's motion across the field, with the host taken to have no
+    transverse motion relative to the Galactic centre.
+    """
+
+    ra: float
+    dec: float
+    distance: float | None = None
+    velocity: float | None = None
+    cosmology: Cosmology = field(default_factory=Cosmology)
+    sun: Sun = field(default_factory=Sun)
+
+    def __post_init__(self) -> None:
+        for name, unit in (
+            ("ra", "deg"),
+            ("dec", "deg"),
+            ("distance", "kpc"),
+            ("velocity", "km/s"),
+        ):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, float(in_unit(value, unit, f"the host's {name}")))
+        if None in (self.ra, self.dec) or not (abs(self.ra) <= 360 and abs(self.dec) <= 90):
+            raise InputError(
+                f"the host's ra and dec are {self.ra} and {self.dec}; "
+                "give --host-ra and --host-dec in degrees."
+            )
+        if self.distance is not None and not 100 <= self.distance < math.inf:
+            raise InputError(
+                f"the host's distance is {self.distance:g}; give --host-distance in kpc, "
+                "such as 776 for M31."
+            )
+        if self.velocity is not None and not abs(self.velocity) < SPEED_OF_LIGHT:
+            raise InputError(f"the host's velocity is {self.velocity:g}; give it in km/s.")
+        if self.cosmology.redshift == 0 and None in (self.distance, self.velocity):
+            raise InputError(f"the host's distance or velocity is unknown; {HOST_REMEDY}.")
+
+    @property
+    def systemic_velocity(self) -> float:
+        """The heliocentric cz."""
+        return SPEED_OF_LIGHT * self.cosmology.redshift if self.velocity is None else self.velocity
+
+    @property
+    def stretch(self) -> float:
+        """1 + z: by this factor differences in cz exceed velocities in the host's rest frame."""
+        return 1 + self.systemic_velocity / SPEED_OF_LIGHT
+
+    @property
+    def angular_distance(self) -> float:
+        """The angular-diameter distance in kpc."""
+        if self.distance is not None:
+            return self.distance
+        from astropy.cosmology import FlatLambdaCDM  # slow to import
+
+        universe = FlatLambdaCDM(H0=self.cosmology.h0, Om0=self.cosmology.omega_m)
+        return float(universe.angular_diameter_distance(self.cosmology.redshift).to_value("kpc"))
+
+    def separation(self, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+        """The angle from the host in radians."""
+        towards, centre = _direction(ra, dec), _direction(self.ra, self.dec)
+        return np.arctan2(np.linalg.norm(np.cross(towards, centre), axis=-1), towards @ centre)
+
+    def projected_radius(self, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+        """How closely each line of sight passes the host, in kpc."""
+        return self.angular_distance * np.sin(self.separation(ra, dec))
+
+    def rest_frame_velocity(self, ra: np.ndarray, dec: np.ndarray, cz: np.ndarray) -> np.ndarray:
+        """The velocity along each line of sight relative to the host, from the heliocentric cz."""
+        if self.distance is None:
+            return (cz - self.systemic_velocity) / self.stretch
+        host = self.systemic_velocity + self._solar_motion(self.ra, self.dec)
+        own = cz + self._solar_motion(ra, dec)
+        return (own - host * np.cos(self.separation(ra, dec))) / self.stretch
+
+    def describe(self) -> str:
+        text = (
+            f"projected about a host at ra {self.ra:g}, dec {self.dec:g}, "
+            f"{self.angular_distance:,.0f} kpc away with cz = {self.systemic_velocity:,.0f} km/s"
+        )
+        if self.distance is None:
+            return text
+        return f"{text}, taken to have no transverse motion relative to the Galactic centre"
+
+    def _solar_motion(self, ra: np.ndarray | float, dec: np.ndarray | float) -> np.ndarray:
+        axes = self.sun.sky_axes(*torch.from_numpy(np.array([ra, dec], dtype=float)))
+        return axes[..., 0, :].numpy() @ np.array(self.sun.velocity)
+
+
+def _direction(ra: np.ndarray | float, dec: np.ndarray | float) -> np.ndarray:
+    ra, dec = np.radians(ra), np.radians(dec)
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], -1)
