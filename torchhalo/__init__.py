@@ -1,1 +1,55 @@
-"""Weigh dark-matter halos from the positions and velocities of their satellites."""
+"""Weigh dark-matter halos from the positions and velocities of their satellites.
+
+Names load on first use, so that the command line starts without importing torch, and a fit runs
+without importing Lightning.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torchhalo._version import __version__
+
+_MODULES = {
+    "data.catalogue": ["read_tracers"],
+    "data.frames": ["Sun"],
+    "data.host": ["Host"],
+    "data.simulation": ["Simulation"],
+    "data.simulation_tables": ["read_simulation"],
+    "data.tracers": ["Tracers"],
+    "errors": ["HaloWarning", "InputError"],
+    "inference.grid": ["PosteriorGrid"],
+    "inference.model": ["HaloModel"],
+    "inference.parameters": ["MovingCentre", "PowerLaw"],
+    "inference.priors": ["EnclosedMass"],
+    "inference.result": ["Fit"],
+    "inference.storage": ["load_fit", "save_fit"],
+    "likelihood.observed": ["Kind"],
+    "likelihood.options": ["Population"],
+    "likelihood.selection": [
+        "Completeness",
+        "PhaseSpaceSelection",
+        "RadialWindow",
+        "SurveyDepth",
+        "VelocityWindow",
+    ],
+    "likelihood.windows": ["Flag"],
+    "physics.cosmology": ["Cosmology"],
+    "physics.halo": ["Halo"],
+    "templates.base": ["Template"],
+    "templates.info": ["MassConcentration"],
+    "templates.library": ["list_templates", "load_template"],
+    "training.train": ["train_template"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+
+__all__ = ["__version__", *sorted(_HOMES)]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchhalo' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"torchhalo.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,5 +1,6 @@
 """The one error and the one warning that the package raises on purpose."""
 
+import inspect
 import warnings
 
 
@@ -12,7 +13,11 @@ class HaloWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, HaloWarning, stacklevel=3)
+    """Raise a `HaloWarning` that points at the caller's own code."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("torchhalo.", "torch.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, HaloWarning, stacklevel=level)
 
 
 def some(items: list[str], most: int = 5) -> str:

@@ -46,7 +46,19 @@ class Jet:
         return torch.full_like(self.value, derivative)
 
     def __getitem__(self, index: Any) -> "Jet":
-        return self.map(lambda part: part[index])
+        return self._pick(lambda part: part[index])
+
+    def index_select(self, dim: int, index: Tensor) -> "Jet":
+        return self._pick(lambda part: part.index_select(dim, index))
+
+    def _pick(self, pick: Callable[[Tensor], Tensor]) -> "Jet":
+        """Like `map`, for operations that leave a constant derivative constant."""
+
+        def picked(derivative: Factor) -> Factor:
+            return pick(self._dense(derivative)) if isinstance(derivative, Tensor) else derivative
+
+        first = {i: picked(d) for i, d in self.first.items()}
+        return Jet(pick(self.value), first, {ij: picked(d) for ij, d in self.second.items()})
 
     def __add__(self, other: "Jet | Factor") -> "Jet":
         if isinstance(other, Jet):

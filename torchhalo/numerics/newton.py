@@ -51,7 +51,7 @@ def maximize(
 
     for _ in range(max_steps):
         pinned = ((x <= lower) & (gradient < 0)) | ((x >= upper) & (gradient > 0))
-        step, concave = _newton_step(gradient, hessian, pinned, scale)
+        step, concave = newton_step(gradient, hessian, pinned, scale)
         length = (step / scale).abs().amax(-1)
         arrived = concave & (length < tolerance) & value.isfinite()
         last_step = torch.where(arrived[:, None], step, 0)
@@ -101,9 +101,10 @@ def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack([entry for row in rows for entry in row], -1).view(matrix.shape), definite
 
 
-def _newton_step(
+def newton_step(
     gradient: Tensor, hessian: Tensor, pinned: Tensor, scale: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """An uphill step in the variables that are not pinned, and whether the function is concave."""
     inverse, concave = invert(_without(pinned, -hessian * scale * scale[:, None]))
     slope = torch.where(pinned, 0, gradient * scale)
     return scale * (inverse * slope[:, None]).sum(-1), concave

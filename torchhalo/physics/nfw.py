@@ -63,19 +63,6 @@ def mass_and_concentration(r_s: Tensor, v_s: Tensor, cosmology: Cosmology) -> tu
     return (r_s * v_s**2 / G * mass_profile(log_c.exp())).log10(), log_c / LN10
 
 
-def enclosed_mass(r: Tensor, lg_m200: Tensor, lg_c: Tensor, cosmology: Cosmology) -> Tensor:
-    """M(<r) in Msun, for r in kpc."""
-    r_s, v_s = scales(lg_m200, lg_c, cosmology)
-    return r_s * v_s**2 / G * mass_profile(r / r_s)
-
-
-def density(r: Tensor, lg_m200: Tensor, lg_c: Tensor, cosmology: Cosmology) -> Tensor:
-    """rho(r) in Msun / kpc^3, for r in kpc."""
-    r_s, v_s = scales(lg_m200, lg_c, cosmology)
-    x = r / r_s
-    return (v_s / r_s) ** 2 / (4 * math.pi * G) / (x * (1 + x) ** 2)
-
-
 def _alternating_series(x: Tensor, coefficients: list[float]) -> Tensor:
     total = coefficients[-2] - coefficients[-1] * x
     for coefficient in coefficients[-3::-1]:

@@ -67,9 +67,7 @@ class Template(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned HDF5 file, which `load_template` reads."""
-        settings, arrays = self._stored()
-        header = {"kind": self.kind, "storage": self.storage, "settings": settings}
-        TEMPLATE_FORMAT.write(path, header | {"info": self.info.to_json()}, arrays)
+        TEMPLATE_FORMAT.write(path, *pack_template(self))
 
     @functools.cached_property
     def marginals(self) -> Marginals:
@@ -78,3 +76,10 @@ class Template(ABC):
     @functools.cached_property
     def projection(self) -> Projection:
         return Projection(self.log_prob)
+
+
+def pack_template(template: Template) -> Stored:
+    """The header and the arrays from which `unpack_template` builds the template again."""
+    settings, arrays = template._stored()
+    header = {"kind": template.kind, "storage": template.storage, "settings": settings}
+    return header | {"info": template.info.to_json()}, arrays

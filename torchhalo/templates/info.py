@@ -7,13 +7,14 @@ from typing import Any
 from torch import Tensor
 
 from torchhalo.errors import InputError
+from torchhalo.physics.halo import Halo
 
 
 @dataclass(frozen=True)
 class MassConcentration:
     """lg c is normal about `lg_c + slope * lg(M200 / 1e12 Msun)`, with `scatter` in dex.
 
-    The defaults are those of Li et al. (2019). Called with (lg M, lg c), it is a log prior.
+    The defaults are those of Li et al. (2019). Called with a halo, it is a log prior.
     """
 
     lg_c: float = 0.94
@@ -27,8 +28,8 @@ class MassConcentration:
     def mean(self, lg_m200: Tensor) -> Tensor:
         return self.lg_c + self.slope * (lg_m200 - 12)
 
-    def __call__(self, lg_m200: Tensor, lg_c: Tensor) -> Tensor:
-        return -0.5 * ((lg_c - self.mean(lg_m200)) / self.scatter) ** 2
+    def __call__(self, halo: Halo) -> Tensor:
+        return -0.5 * ((halo.lg_c - self.mean(halo.lg_m200)) / self.scatter) ** 2
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
 """Load templates: the shipped ones by name, and others from their files."""
 
 import functools
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,14 +46,16 @@ def _shipped(name: str) -> Template:
     return _read(_CHECKPOINTS / f"{name}.h5")
 
 
+def unpack_template(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Template:
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise ValueError("it holds numbers that are not finite")
+    info = TemplateInfo.from_json(header["info"])
+    return _CLASSES[header["storage"]]._restore(header["kind"], info, header["settings"], arrays)
+
+
 def _read(path: PathLike) -> Template:
     header, arrays = TEMPLATE_FORMAT.read(path)
     try:
-        if not all(np.isfinite(array).all() for array in arrays.values()):
-            raise ValueError("it holds numbers that are not finite")
-        info = TemplateInfo.from_json(header["info"])
-        return _CLASSES[header["storage"]]._restore(
-            header["kind"], info, header["settings"], arrays
-        )
+        return unpack_template(header, arrays)
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
         raise TEMPLATE_FORMAT.damaged(path, repr(error)) from error

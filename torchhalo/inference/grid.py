@@ -1,0 +1,199 @@
+"""The exact posterior of (lg M, lg c), on a grid that adapts to each halo."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchhalo.errors import InputError
+from torchhalo.inference.binding import Chunk, Problem
+from torchhalo.inference.fitting import find_maximum
+from torchhalo.inference.parameters import column
+from torchhalo.inference.posterior import Posterior
+from torchhalo.inference.result import Band, as_radii
+from torchhalo.numerics.lattice import lattice
+from torchhalo.numerics.newton import Maximum, invert
+from torchhalo.numerics.statistics import weighted_quantiles
+from torchhalo.physics.cosmology import Cosmology
+from torchhalo.physics.halo import Halo
+
+_DROP = 10.0  # the grid ends where ln p has fallen this far
+_SCOUT_SIZE, _SCOUT_ROUNDS = 15, 6
+_NUISANCE_POINTS = 16
+_POINTS_AT_ONCE = 20_000  # parameter points times halos
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PosteriorGrid:
+    """`log_prob[..., i, j]` is the normalised density at `lg_m200[..., i]` and `lg_c[..., j]`."""
+
+    lg_m200: Tensor
+    lg_c: Tensor
+    log_prob: Tensor
+    cosmology: Cosmology
+
+    @property
+    def maximum(self) -> Tensor:
+        """(lg M, lg c) of the highest point, [..., 2]."""
+        best, size = self.log_prob.flatten(-2).argmax(-1, keepdim=True), self.lg_c.shape[-1]
+        return torch.cat(
+            [self.lg_m200.gather(-1, best // size), self.lg_c.gather(-1, best % size)], -1
+        )
+
+    @property
+    def probability(self) -> Tensor:
+        """The probability that each point stands for. They sum to 1."""
+        return (
+            self.log_prob.exp()
+            * _widths(self.lg_m200)[..., None]
+            * _widths(self.lg_c)[..., None, :]
+        )
+
+    def marginal(self, name: str) -> Tensor:
+        """The density of `lg_m200` or of `lg_c` at its grid points."""
+        return self.probability.sum(-1 if name == "lg_m200" else -2) / _widths(self._axis(name))
+
+    def interval(self, name: str, level: float = 0.6827) -> Band:
+        """The median of `lg_m200` or `lg_c`, and the central interval that holds `level`."""
+        axis, density = self._axis(name), self.marginal(name)
+        # Finer cells, because the trapezoid rule alone would widen the interval.
+        fine = [_refined(x, 16) for x in (axis, density.clamp(min=1e-30).log())]
+        return _central(fine[0], fine[1].exp() * _widths(fine[0]), level)
+
+    def enclosed_mass_band(self, r: Any, level: float = 0.6827) -> Band:
+        """M(<r) in Msun, with the shape of the batch followed by that of r, in kpc."""
+        return self._band(Halo.enclosed_mass, r, level)
+
+    def density_band(self, r: Any, level: float = 0.6827) -> Band:
+        return self._band(Halo.density, r, level)
+
+    def _axis(self, name: str) -> Tensor:
+        if name not in ("lg_m200", "lg_c"):
+            raise InputError(f"a grid has the axes lg_m200 and lg_c, not {name!r}.")
+        return self.lg_m200 if name == "lg_m200" else self.lg_c
+
+    def _band(self, profile: Callable[[Halo, Tensor], Tensor], r: Any, level: float) -> Band:
+        r = as_radii(r, self.log_prob)
+        halo = Halo(self.lg_m200[..., None, :, None], self.lg_c[..., None, None, :], self.cosmology)
+        values = profile(halo, r.reshape(-1, 1, 1)).flatten(-2)
+        band = _central(values, self.probability.flatten(-2)[..., None, :].expand_as(values), level)
+        return Band(*(end.reshape(self.lg_c.shape[:-1] + r.shape) for end in band))
+
+
+@torch.no_grad()
+def posterior_grid(problem: Problem, size: int) -> PosteriorGrid:
+    if size < 5:
+        raise InputError(f"a grid needs at least 5 points a side, not {size}.")
+    parts = zip(*(_grid_of(chunk, size) for chunk in problem.chunks()), strict=True)
+    lg_m200, lg_c, log_prob = (
+        torch.cat(p) if problem.labels is not None else p[0][0] for p in parts
+    )
+    return PosteriorGrid(lg_m200, lg_c, log_prob, problem.options.cosmology)
+
+
+def _grid_of(chunk: Chunk, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    posterior, best = chunk.posterior, find_maximum(chunk)
+    lower, upper = (column(posterior.parameters, end, best.x)[:2] for end in ("lower", "upper"))
+    reach = 6 * best.covariance.diagonal(dim1=1, dim2=2)[:, :2].sqrt().nan_to_num(0.3)
+    low, high = ((best.x[:, :2] + side * reach).clamp(lower, upper) for side in (-1, 1))
+    nuisance = _Nuisance.around(posterior, best) if len(posterior.names) > 2 else None
+
+    settled = torch.zeros_like(low[:, :1], dtype=torch.bool)
+    for _ in range(_SCOUT_ROUNDS):  # grow where an edge is still high, and shrink where it is not
+        axes, log_prob = _evaluate(posterior, low, high, _SCOUT_SIZE, nuisance, scout=True)
+        high_enough = log_prob > log_prob.amax((1, 2), keepdim=True) - _DROP
+        occupied = torch.stack([high_enough.any(2), high_enough.any(1)], 1)
+        span, step = high - low, (high - low) / (_SCOUT_SIZE - 1)
+        first, last = (
+            axes.where(occupied, torch.inf).amin(-1),
+            axes.where(occupied, -torch.inf).amax(-1),
+        )
+        grow_down, grow_up = occupied[..., 0] & (low > lower), occupied[..., -1] & (high < upper)
+        low = low.where(settled, (first - step.where(~grow_down, span / 2)).clamp(lower, upper))
+        high = high.where(settled, (last + step.where(~grow_up, span / 2)).clamp(lower, upper))
+        settled |= ~(grow_down | grow_up | (high - low < span / 2)).any(-1, keepdim=True)
+        if settled.all():
+            break
+
+    axes, log_prob = _evaluate(posterior, low, high, size, nuisance, scout=False)
+    lg_m200, lg_c = axes.unbind(1)
+    area = (_widths(lg_m200)[..., None] * _widths(lg_c)[:, None]).log()
+    return lg_m200, lg_c, log_prob - (log_prob + area).logsumexp((1, 2), keepdim=True)
+
+
+def _evaluate(
+    posterior: Posterior,
+    low: Tensor,
+    high: Tensor,
+    size: int,
+    nuisance: "_Nuisance | None",
+    scout: bool,
+) -> tuple[Tensor, Tensor]:
+    """The axes [halos, 2, size], and ln p [halos, size, size]."""
+    along = torch.linspace(0, 1, size, dtype=low.dtype, device=low.device)
+    axes = low[..., None].lerp(high[..., None], along)
+    points = torch.stack(torch.broadcast_tensors(axes[:, 0, :, None], axes[:, 1, None]), -1)
+    points = points.flatten(1, 2).transpose(0, 1)
+    draws = 1 if scout or nuisance is None else _NUISANCE_POINTS
+    batched = posterior.as_batch()
+    values = []
+    for part in points.split(max(1, min(256, _POINTS_AT_ONCE // (len(low) * draws)))):
+        if nuisance is None:
+            values.append(batched.log_prob(part))
+        else:
+            params, log_weight = nuisance.draw(part, draws)
+            values.append((batched.log_prob(params) + log_weight).logsumexp(0))
+    return axes, torch.cat(values).T.unflatten(1, (size, size))
+
+
+@dataclass(frozen=True)
+class _Nuisance:
+    """Importance draws of the other parameters, from their Laplace conditional within bounds."""
+
+    best: Tensor  # [halos, parameters]
+    slope: Tensor  # [halos, nuisances, 2]
+    width: Tensor  # [halos, nuisances]
+    lower: Tensor
+    upper: Tensor
+
+    @classmethod
+    def around(cls, posterior: Posterior, best: Maximum) -> "_Nuisance":
+        hessian = posterior.derivatives(best.x)[2]
+        covariance = invert(-hessian[:, 2:, 2:])[0]
+        lower, upper, scale = (
+            column(posterior.parameters, key, best.x)[2:] for key in ("lower", "upper", "scale")
+        )
+        width = (1.2 * covariance.diagonal(dim1=1, dim2=2).sqrt()).minimum(scale)
+        return cls(best.x, covariance @ hessian[:, 2:, :2], width, lower, upper)
+
+    def draw(self, points: Tensor, draws: int) -> tuple[Tensor, Tensor]:
+        shift = (self.slope * (points - self.best[:, :2])[..., None, :]).sum(-1)
+        mean = (self.best[:, 2:] + shift).clamp(self.lower, self.upper)
+        start, stop = (
+            torch.special.ndtr((end - mean) / self.width) for end in (self.lower, self.upper)
+        )
+        quantile = lattice(draws, len(self.lower), 0, points)[:, None, None]
+        normal = torch.special.ndtri(start + (stop - start) * quantile)
+        params = torch.cat([points.expand(draws, -1, -1, -1), mean + self.width * normal], -1)
+        return params, (0.5 * normal**2 + (stop - start).log()).sum(-1)
+
+
+def _widths(axis: Tensor) -> Tensor:
+    """The weights of the trapezoid rule."""
+    half = axis.diff() / 2
+    return torch.nn.functional.pad(half, (1, 0)) + torch.nn.functional.pad(half, (0, 1))
+
+
+def _refined(values: Tensor, factor: int) -> Tensor:
+    size = (values.shape[-1] - 1) * factor + 1
+    rows = values.reshape(-1, 1, values.shape[-1])
+    fine = torch.nn.functional.interpolate(rows, size, mode="linear", align_corners=True)
+    return fine.reshape(*values.shape[:-1], size)
+
+
+def _central(values: Tensor, weights: Tensor, level: float) -> Band:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, not {level:g}.")
+    return Band(*weighted_quantiles(values, weights, (0.5 - level / 2, 0.5, 0.5 + level / 2)))

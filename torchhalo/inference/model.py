@@ -1,0 +1,186 @@
+"""The model: a template, a selection and a prior, which together weigh halos."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, is_dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchhalo.data.frames import Sun
+from torchhalo.data.tracers import Tracers
+from torchhalo.errors import InputError
+from torchhalo.files import PathLike
+from torchhalo.inference.binding import Problem
+from torchhalo.inference.fitting import fit_halos
+from torchhalo.inference.grid import PosteriorGrid, posterior_grid
+from torchhalo.inference.kinematics import tracer_posteriors
+from torchhalo.inference.parameters import MovingCentre, PowerLaw
+from torchhalo.inference.posterior import Posterior
+from torchhalo.inference.priors import Prior, resolve_priors
+from torchhalo.inference.result import Fit
+from torchhalo.likelihood.compiled import CompiledEvaluator
+from torchhalo.likelihood.options import Options, Population
+from torchhalo.likelihood.selection import SelectionPart
+from torchhalo.physics.cosmology import Cosmology
+from torchhalo.templates.base import Template
+from torchhalo.templates.library import DEFAULT_TEMPLATE
+
+Tables = Tracers | Sequence[Tracers]
+
+
+class HaloModel:
+    """NFW halos whose tracers follow a template.
+
+    Args:
+        template: a shipped template's name, a file or a `Template`. The default is `elvis`.
+        selection: a `RadialWindow` or another part of a selection, or a list of them.
+        populations: in place of those two, several `Population`s. Methods then take a table each.
+        prior: "mc" (the template's mass-concentration relation), "flat", "hmf" (the halo mass
+            function), a function from a `Halo` to ln p, or a list of these.
+        h0, redshift, omega_m: the universe in which M200 is defined.
+        centre: a `MovingCentre`, to fit the velocity of the halo's rest frame.
+        power_law: a `PowerLaw`, to let the mass in a stack follow `host_property`.
+        sun, pm_error_floor: for heliocentric tables. The floor, in mas/yr, adds in quadrature.
+        draws, seed: the size and the choice of the fixed draws behind heliocentric errors.
+        interlopers: whether projected tables get a fitted fraction of unrelated galaxies.
+        depth: how far members reach along the line of sight, each way, in units of R200. The
+            default is the extent of the template's hosts.
+    """
+
+    def __init__(
+        self,
+        template: PathLike | Template | None = None,
+        selection: SelectionPart | Sequence[SelectionPart] | None = None,
+        *,
+        populations: Sequence[Population] = (),
+        prior: str | Prior | Sequence[str | Prior] = "mc",
+        h0: float = 70.0,
+        redshift: float = 0.0,
+        omega_m: float = 0.3,
+        centre: MovingCentre | None = None,
+        power_law: PowerLaw | None = None,
+        sun: Sun | None = None,
+        pm_error_floor: float = 0.0,
+        draws: int = 1024,
+        seed: int = 0,
+        interlopers: bool = True,
+        depth: float | None = None,
+    ) -> None:
+        if populations and (template is not None or selection is not None):
+            raise InputError("give `populations`, or a template and a selection, but not both.")
+        _require(0 <= pm_error_floor < math.inf, "pm_error_floor", pm_error_floor, "0 or more")
+        _require(256 <= draws <= 2**20, "draws", draws, "between 256 and 1,048,576")
+        _require(seed >= 0, "seed", seed, "0 or more")
+        _require(depth is None or 0.1 <= depth <= 20, "depth", depth, "between 0.1 and 20 R200")
+        self.populations = tuple(populations) or (
+            Population(template or DEFAULT_TEMPLATE, selection),
+        )
+        self.priors = resolve_priors(prior, self.template)
+        self.centre, self.power_law = centre, power_law
+        self._options = Options(
+            cosmology=Cosmology(h0, redshift, omega_m),
+            sun=sun or Sun(),
+            pm_error_floor=pm_error_floor,
+            draws=draws,
+            seed=seed,
+            depth=depth,
+            moving_centre=centre is not None,
+            interlopers=interlopers,
+        )
+        self._device: torch.device | None = None
+        self._dtype: torch.dtype | None = None
+
+    def __repr__(self) -> str:
+        return f"HaloModel({', '.join(map(repr, self.populations))}, priors={self.priors})"
+
+    @property
+    def template(self) -> Template:
+        """That of the first population."""
+        return self.populations[0].template
+
+    @property
+    def cosmology(self) -> Cosmology:
+        return self._options.cosmology
+
+    def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "HaloModel":
+        """A copy that moves its tracers to a device or dtype. Without it, a model follows them."""
+        device, dtype = (None, device) if isinstance(device, torch.dtype) else (device, dtype)
+        moved = copy.copy(self)
+        moved._device = self._device if device is None else usable_device(device)
+        moved._dtype = dtype or self._dtype
+        return moved
+
+    def fit(self, tracers: Tables, *, compile: bool = False, progress: bool = False) -> Fit:
+        """The MAP and Laplace errors of every halo. `compile` pays off for large, repeated fits."""
+        problem = self._problem(tracers)
+        compiled = CompiledEvaluator() if compile else None
+        return fit_halos(problem, self._settings(problem), compiled, progress)
+
+    def log_prob(self, params: Any, tracers: Tables) -> Tensor:
+        """ln(likelihood x prior) for autograd, at `params[..., 2]` = (lg M, lg c) and nuisances.
+
+        For a batch, `params` is [..., halos or 1, parameters]. To call it often, `bind` first.
+        """
+        device = params.device if isinstance(params, Tensor) and not params.is_cpu else None
+        return self.to(self._device or device).bind(tracers).log_prob(params)
+
+    def bind(self, tracers: Tables) -> Posterior:
+        """Prepare the tracers once, for a sampler or an optimiser of your own."""
+        return self._problem(tracers).whole()
+
+    def posterior_grid(self, tracers: Tables, *, size: int = 41) -> PosteriorGrid:
+        """The exact posterior of (lg M, lg c), with any nuisances integrated out."""
+        return posterior_grid(self._problem(tracers), size)
+
+    def tracer_posteriors(self, tracers: Tables, fit: Fit) -> dict[str, Tensor]:
+        """Each row's kinematics, orbit, membership and pull on the mass, given a fit to them."""
+        return tracer_posteriors(self._problem(tracers), fit)
+
+    def _problem(self, tracers: Tables) -> Problem:
+        tables = list(tracers) if isinstance(tracers, list | tuple) else [tracers]
+        if not tables or not all(isinstance(table, Tracers) for table in tables):
+            raise InputError("expected Tracers; make them with read_tracers(...) or Tracers(...).")
+        device, dtype = self._device or tables[0].device, self._dtype or tables[0].dtype
+        mixed = self._options.interlopers and any(table.frame == "projected" for table in tables)
+        return Problem(
+            tables=[table.to(device, dtype) for table in tables],
+            populations=self.populations,
+            options=replace(self._options, interlopers=mixed),
+            priors=self.priors,
+            centre=self.centre,
+            power_law=self.power_law,
+        )
+
+    def _settings(self, problem: Problem) -> dict[str, Any]:
+        """A record of the model in plain JSON values."""
+        options = asdict(problem.options)
+        options["sun"]["velocity"] = list(options["sun"]["velocity"])
+        centre = self.centre and {"sigma": self.centre.sigma, "mean": list(self.centre.mean)}
+        return options.pop("cosmology") | options | {
+            "sources": [table.origin.source for table in problem.tables],
+            "templates": [population.template.info.name for population in self.populations],
+            "selections": [list(map(_named, p.selection.parts())) for p in self.populations],
+            "priors": list(map(_named, self.priors)),
+            "moving_centre": centre,
+            "pivot": self.power_law and self.power_law.pivot,
+        }  # fmt: skip
+
+
+def usable_device(name: Any) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (AssertionError, ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0][:120]
+        raise InputError(f"the device {name!r} cannot be used here ({cause}); try cpu.") from error
+
+
+def _named(part: Any) -> str:
+    return repr(part) if is_dataclass(part) else getattr(part, "__name__", None) or repr(part)
+
+
+def _require(holds: bool, name: str, value: object, expected: str) -> None:
+    if not holds:
+        raise InputError(f"{name} is {value}, but must be {expected}.")

@@ -1,0 +1,175 @@
+"""The result of a fit."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhalo.data.tracers import in_unit
+from torchhalo.errors import InputError
+from torchhalo.numerics import jet
+from torchhalo.physics.cosmology import Cosmology
+from torchhalo.physics.halo import Halo
+from torchhalo.templates.base import Template
+from torchhalo.templates.info import Scatter
+
+
+class Band(NamedTuple):
+    """A central value between the ends of its interval, which holds 68% unless stated."""
+
+    low: Tensor
+    centre: Tensor
+    high: Tensor
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """MAP estimates with Laplace errors. In a batch, each halo's fields gain a first dimension."""
+
+    names: tuple[str, ...]  # of the parameters
+    labels: Sequence[Any] | None  # of the halos; None for a single halo
+    params: Tensor  # [parameters]
+    covariance: Tensor  # [parameters, parameters], statistical
+    log_prob: Tensor
+    converged: Tensor
+    at_bound: Tensor
+    in_range: Tensor  # of the masses and radii that the template was trained on
+    n_tracers: Tensor
+    n_cut: Tensor  # by the window
+    window: Tensor  # [populations, 3]: rmin, rmax and, in projection, vmax
+    # One entry for each row of the table, or of the populations' tables one after another.
+    tracer_kind: Tensor  # see `Kind`
+    tracer_flags: Tensor  # see `Flag`
+    effective_draws: Tensor | None = None  # of the error integrals of heliocentric rows
+    cosmology: Cosmology
+    scatter: Scatter | None  # from halo to halo; None if the template was not calibrated
+    templates: tuple[Template, ...]
+    settings: Mapping[str, Any]
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        if self.labels is not None:
+            return f"Fit({len(self.labels)} halos, {int(self.converged.sum())} converged)"
+        values = zip(self.names, self.params.tolist(), self.errors.tolist(), strict=True)
+        return f"Fit({', '.join(f'{name}={x:.3f}+-{error:.3f}' for name, x, error in values)})"
+
+    @property
+    def halo(self) -> Halo:
+        """The best-fitting halo."""
+        return Halo(self.lg_m200, self.lg_c, self.cosmology)
+
+    @property
+    def errors(self) -> Tensor:
+        """The statistical error of each parameter."""
+        return self.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+
+    @property
+    def lg_m200(self) -> Tensor:
+        return self.params[..., 0]
+
+    @property
+    def lg_c(self) -> Tensor:
+        return self.params[..., 1]
+
+    @property
+    def m200(self) -> Tensor:
+        """In Msun."""
+        return 10**self.lg_m200
+
+    @property
+    def c(self) -> Tensor:
+        return 10**self.lg_c
+
+    @property
+    def lg_m200_err(self) -> Tensor:
+        return self.errors[..., 0]
+
+    @property
+    def lg_c_err(self) -> Tensor:
+        return self.errors[..., 1]
+
+    @property
+    def lg_m200_err_total(self) -> Tensor:
+        """The statistical error and the halo-to-halo scatter in quadrature."""
+        return self._halo_covariance(total=True)[..., 0, 0].sqrt()
+
+    @property
+    def lg_c_err_total(self) -> Tensor:
+        return self._halo_covariance(total=True)[..., 1, 1].sqrt()
+
+    def enclosed_mass(self, r: Any) -> Tensor:
+        """M(<r) in Msun, with the shape of the batch followed by that of r, in kpc."""
+        return self.enclosed_mass_band(r).centre
+
+    def density(self, r: Any) -> Tensor:
+        """rho(r) in Msun / kpc^3, shaped as `enclosed_mass`."""
+        return self.density_band(r).centre
+
+    def enclosed_mass_band(self, r: Any, *, total: bool = False) -> Band:
+        """M(<r) with its statistical error, or its total one, propagated in the logarithm."""
+        return self._band(Halo.enclosed_mass, r, total)
+
+    def density_band(self, r: Any, *, total: bool = False) -> Band:
+        return self._band(Halo.density, r, total)
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """A table with one row a halo. A DataFrame or an astropy Table can be made from it."""
+        columns = {"n_tracers": self.n_tracers, "n_cut": self.n_cut}
+        for k, name in enumerate(self.names):
+            columns |= {name: self.params[..., k], f"{name}_err": self.errors[..., k]}
+        columns |= {
+            "lg_m200_err_total": self.lg_m200_err_total,
+            "lg_c_err_total": self.lg_c_err_total,
+            "correlation": self.covariance[..., 0, 1] / (self.lg_m200_err * self.lg_c_err),
+            "m200": self.m200,
+            "c": self.c,
+            "r200": self.halo.r200,
+            "rmin": self.window[..., 0].amin(-1),
+            "rmax": self.window[..., 1].amax(-1),
+            "converged": self.converged,
+            "at_bound": self.at_bound,
+            "in_range": self.in_range,
+        }
+        labels = {} if self.labels is None else {"halo": np.asarray(self.labels)}
+        return labels | {name: np.atleast_1d(x.cpu().numpy()) for name, x in columns.items()}
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """The same as plain dictionaries that JSON can hold, with None for what is not finite."""
+        columns = {name: values.tolist() for name, values in self.to_columns().items()}
+        return [
+            {"halo": None} | {k: _finite(x) for k, x in zip(columns, row, strict=True)}
+            for row in zip(*columns.values(), strict=True)
+        ]
+
+    def _halo_covariance(self, total: bool) -> Tensor:
+        covariance = self.covariance[..., :2, :2]
+        if not total or self.scatter is None:
+            return covariance
+        extra = covariance.new_tensor([self.scatter.lg_m200, self.scatter.lg_c])
+        return covariance + extra.square().diag()
+
+    def _band(self, profile: Callable[[Halo, Tensor], Tensor], r: Any, total: bool) -> Band:
+        r = as_radii(r, self.params)
+        across_r = (..., *[None] * r.ndim)
+        lg_m200, lg_c = (jet.variable(self.params[..., k][across_r], k) for k in range(2))
+        log_value = jet.as_jet(profile(Halo(lg_m200, lg_c, self.cosmology), r).log())
+        slope = log_value.gradient(2)
+        covariance = self._halo_covariance(total)[(*across_r, slice(None), slice(None))]
+        error = (slope[..., None] * covariance * slope[..., None, :]).sum((-2, -1)).sqrt()
+        return Band(*((log_value.value + side * error).exp() for side in (-1, 0, 1)))
+
+
+def as_radii(r: Any, like: Tensor) -> Tensor:
+    r = r if isinstance(r, Tensor) else in_unit(r, "kpc", "r")
+    r = torch.as_tensor(r, dtype=like.dtype, device=like.device)
+    if not (r > 0).all():
+        raise InputError("radii must be positive, in kpc.")
+    return r
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value

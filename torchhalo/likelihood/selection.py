@@ -1,0 +1,163 @@
+"""Which tracers a survey could have found. A model takes one of these, or a list that multiplies."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhalo.data.tracers import in_unit
+from torchhalo.errors import InputError
+
+# (a, b) of Newton et al. (2018), for SDSS after Koposov and after Walsh, and for DES.
+SURVEYS = {"koposov": (0.205, 1.72), "walsh": (0.187, 1.58), "des": (0.228, 1.45)}
+
+
+class RadialWindow:
+    """Tracers are complete from `rmin` to `rmax` in kpc: numbers, or one value for each halo.
+
+    The radius is the projected one for projected data, and the Galactocentric one for
+    heliocentric data. A limit left as None takes its default.
+    """
+
+    def __init__(self, rmin: Any = None, rmax: Any = None) -> None:
+        self.rmin, self.rmax = _limit(rmin, "kpc", "rmin"), _limit(rmax, "kpc", "rmax")
+        low = 0.0 if self.rmin is None else self.rmin
+        if self.rmax is not None and np.any(low >= self.rmax):
+            raise InputError(f"rmin ({np.max(low):g}) must be below rmax ({self.rmax.min():g}).")
+
+    def __repr__(self) -> str:
+        return f"RadialWindow({_shown(self.rmin)}, {_shown(self.rmax)})"
+
+
+class VelocityWindow:
+    """Projected tracers are kept up to |v_los| = `vmax` in km/s: a number, or one for each halo."""
+
+    def __init__(self, vmax: Any) -> None:
+        self.vmax = _limit(vmax, "km/s", "vmax")
+        if self.vmax is None or np.any(self.vmax == 0):
+            raise InputError("vmax must be a positive velocity in km/s.")
+
+    def __repr__(self) -> str:
+        return f"VelocityWindow({_shown(self.vmax)})"
+
+
+@dataclass(frozen=True)
+class Completeness:
+    """The fraction of tracers found, as a smooth function of a tensor of radii in kpc."""
+
+    function: Callable[[Tensor], Tensor]
+
+    @classmethod
+    def from_points(cls, radius: Any, fraction: Any) -> "Completeness":
+        """A monotone cubic through the points, constant beyond the first and the last."""
+        radius = np.asarray(in_unit(radius, "kpc", "radius"), dtype=float)
+        fraction = np.asarray(fraction, dtype=float)
+        rising = radius.ndim == 1 and len(radius) > 1 and (np.diff(radius) > 0).all()
+        if not rising or fraction.shape != radius.shape or not (abs(fraction - 0.5) <= 0.5).all():
+            raise InputError(
+                "a completeness needs two or more rising radii, each with a fraction from 0 to 1."
+            )
+        return cls(_Interpolated(radius.tolist(), fraction.tolist()))
+
+
+@dataclass(frozen=True)
+class SurveyDepth:
+    """A satellite of magnitude M_V is found out to 1000 x 10^(-a M_V - b) kpc from the Sun."""
+
+    a: float
+    b: float
+
+    @classmethod
+    def preset(cls, survey: str) -> "SurveyDepth":
+        """`koposov` or `walsh` for SDSS, or `des`."""
+        if survey.lower() not in SURVEYS:
+            raise InputError(f"unknown survey {survey!r}; choose from {', '.join(SURVEYS)}.")
+        return cls(*SURVEYS[survey.lower()])
+
+    def depth(self, magnitude: Tensor) -> Tensor:
+        return 1000 * 10 ** (-self.a * magnitude - self.b)
+
+
+@dataclass(frozen=True)
+class PhaseSpaceSelection:
+    """Any S(r, v_r, v_t) from 0 to 1, for tensors in kpc and km/s.
+
+    It is normalised by quadrature with `nodes` in radius, speed and direction. The default reaches
+    1e-3 for a smooth function; a sharp edge needs more.
+    """
+
+    function: Callable[[Tensor, Tensor, Tensor], Tensor]
+    nodes: tuple[int, int, int] = (12, 40, 16)
+
+
+SelectionPart = RadialWindow | VelocityWindow | Completeness | SurveyDepth | PhaseSpaceSelection
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The parts of a selection, sorted by what they act on."""
+
+    window: RadialWindow = field(default_factory=RadialWindow)
+    velocity: VelocityWindow | None = None
+    completeness: Completeness | None = None
+    depth: SurveyDepth | None = None
+    phase_space: PhaseSpaceSelection | None = None
+
+    @classmethod
+    def of(cls, parts: SelectionPart | Sequence[SelectionPart] | None) -> "Selection":
+        slots = {RadialWindow: "window", VelocityWindow: "velocity", Completeness: "completeness"}
+        slots |= {SurveyDepth: "depth", PhaseSpaceSelection: "phase_space"}
+        found: dict[str, Any] = {}
+        for part in parts if isinstance(parts, list | tuple) else [parts] if parts else []:
+            if type(part) not in slots:
+                kinds = ", ".join(kind.__name__ for kind in slots)
+                raise InputError(f"a selection is made of {kinds}, but got {part!r}.")
+            if found.setdefault(slots[type(part)], part) is not part:
+                raise InputError(f"a selection takes one {type(part).__name__}; merge the two.")
+        return cls(**found)
+
+    def parts(self) -> list[SelectionPart]:
+        return [part for part in vars(self).values() if part is not None]
+
+    def fraction(self, r: Tensor, v_r: Tensor | None = None, v_t: Tensor | None = None) -> Tensor:
+        """The product of the completeness and, where velocities are given, S(r, v_r, v_t)."""
+        fraction = torch.ones_like(r)
+        if self.completeness is not None:
+            fraction = fraction * self.completeness.function(r)
+        if self.phase_space is not None and v_r is not None and v_t is not None:
+            fraction = fraction * self.phase_space.function(*torch.broadcast_tensors(r, v_r, v_t))
+        if not ((fraction >= 0) & (fraction <= 1 + 1e-6)).all():
+            raise InputError("a selection function returned NaN, or a value outside 0 to 1.")
+        return fraction
+
+
+@dataclass(frozen=True)
+class _Interpolated:
+    radius: list[float]
+    fraction: list[float]
+
+    def __call__(self, r: Tensor) -> Tensor:
+        from scipy.interpolate import PchipInterpolator
+
+        inside = r.detach().clamp(self.radius[0], self.radius[-1]).cpu().numpy()
+        curve = PchipInterpolator(self.radius, self.fraction)
+        return torch.from_numpy(curve(inside).clip(0, 1)).to(r)
+
+
+def _limit(value: Any, unit: str, name: str) -> np.ndarray | None:
+    if value is None:
+        return None
+    value = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+    limit = np.asarray(in_unit(value, unit, name), dtype=float)
+    if limit.ndim > 1 or not (np.isfinite(limit) & (limit >= 0)).all():
+        raise InputError(f"{name} must be finite and not negative: one number, or one per halo.")
+    return limit
+
+
+def _shown(limit: np.ndarray | None) -> str:
+    if limit is None:
+        return "None"
+    return f"<{limit.size} values>" if limit.ndim else f"{limit:g}"

@@ -1,0 +1,83 @@
+"""Rows that share one density, each a weighted sum over its own nodes.
+
+An exact tracer has one node. Errors, missing velocities and normalisations all add nodes, so one
+evaluation serves them all, for tensors and for jets.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchhalo.likelihood.densities import Density
+from torchhalo.templates.base import Template
+
+HostState = Mapping[str, Tensor]  # ln r_s, ln v_s and so on by name, each [..., hosts]
+
+# Nodes evaluated at a time. On a CPU they should fit the cache; a GPU wants few, large kernels.
+_BLOCK = {"cpu": 65_536}
+_LARGE_BLOCK = 4_194_304
+
+
+@dataclass(frozen=True)
+class Term:
+    density: Density
+    data: dict[str, Tensor]  # each [rows, nodes] or [rows, 1]; `log_weight` is optional
+    per_row: dict[str, Tensor] = field(default_factory=dict)  # each [rows]; `host` picks the state
+    sampled: bool = False  # the nodes are importance draws, whose effective number matters
+
+    def __len__(self) -> int:
+        return len(next(iter(self.data.values())))
+
+    @property
+    def n_nodes(self) -> int:
+        return max(values.shape[1] for values in self.data.values())
+
+    def at_nodes(self, template: Template, state: HostState) -> Tensor:
+        """ln of each node's contribution, [..., rows, nodes]."""
+
+        def halo(name: str) -> Tensor:
+            return state[name].index_select(-1, self.per_row["host"])[..., None]
+
+        values = self.density(template, halo, self.data)
+        return values + self.data["log_weight"] if "log_weight" in self.data else values
+
+    def evaluate(self, template: Template, state: HostState) -> Tensor:
+        """ln of each row's sum, [..., rows]."""
+        values = self.at_nodes(template, state)
+        return values[..., 0] if self.n_nodes == 1 else values.logsumexp(-1)
+
+    def blocks(self, points: int, compiled: bool = False) -> Iterator["Term"]:
+        """Slices of a size that suits the device, for `points` sets of parameters at once."""
+        budget = _BLOCK.get(self.per_row["host"].device.type, _LARGE_BLOCK)
+        rows = max(1, (8 if compiled else 1) * budget // (points * self.n_nodes))
+        if len(self) <= rows:
+            yield self
+            return
+        count = len(self) // rows
+        edges = [len(self) * k // count for k in range(count + 1)]
+        for k in range(count):
+            yield self._map(lambda x, k=k: x[edges[k] : edges[k + 1]])  # type: ignore[misc]
+
+    def select(self, rows: Tensor) -> "Term":
+        return self._map(lambda x: x.index_select(0, rows))
+
+    def to(self, device: torch.device) -> "Term":
+        return self._map(lambda x: x.to(device))
+
+    def with_rows(self, **per_row: Tensor) -> "Term":
+        return replace(self, per_row=self.per_row | per_row)
+
+    def weighted(self, weight: Tensor) -> "Term":
+        log_weight = safe_log(weight) + self.data.get("log_weight", 0)
+        return replace(self, data=self.data | {"log_weight": log_weight})
+
+    def _map(self, pick: Callable[[Tensor], Tensor]) -> "Term":
+        data = {name: pick(values) for name, values in self.data.items()}
+        return replace(self, data=data, per_row={k: pick(x) for k, x in self.per_row.items()})
+
+
+def safe_log(weight: Tensor) -> Tensor:
+    """ln, with zero made tiny, because -inf turns second derivatives into NaN."""
+    return weight.clamp(min=torch.finfo(weight.dtype).tiny).log()
