@@ -1,1 +1,1 @@
-"""Mock catalogues, comparison methods and cross-validation."""
+"""Mock observations, and how well they are weighed."""

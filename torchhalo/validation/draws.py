@@ -1,0 +1,123 @@
+"""Mock observations of simulated hosts: N of a host's satellites at a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhalo.data.frames import to_spherical
+from torchhalo.data.simulation import Simulation
+from torchhalo.data.tracers import Tracers
+from torchhalo.errors import InputError
+
+OBSERVABLES = ("full", "v_r", "v_t", "v_tot", "r", "projected")
+_KEYS_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True)
+class HostWindow:
+    """Radii from `rmin` to `rmax` in "kpc" or "r200", as far as each host is complete there."""
+
+    rmin: float = 30.0
+    rmax: float = 300.0
+    unit: str = "kpc"
+
+    def __post_init__(self) -> None:
+        if self.unit not in ("kpc", "r200"):
+            raise InputError(f"a window is in kpc or r200, not {self.unit!r}.")
+        if not 0 <= self.rmin < self.rmax < math.inf:
+            raise InputError(
+                f"rmin ({self.rmin:g}) must be below rmax ({self.rmax:g}), and not negative."
+            )
+
+    def __str__(self) -> str:
+        return f"{self.rmin:g}-{self.rmax:g} {self.unit.replace('r200', 'R200')}"
+
+    def of(self, simulation: Simulation) -> tuple[Tensor, Tensor]:
+        """Each host's limits in kpc."""
+        scale = simulation.r200 if self.unit == "r200" else torch.ones_like(simulation.r200)
+        return (
+            (self.rmin * scale).maximum(simulation.r_inner),
+            (self.rmax * scale).minimum(simulation.r_complete),
+        )
+
+
+def draw_tracers(
+    simulation: Simulation,
+    n_tracers: int,
+    *,
+    repeats: int = 1,
+    window: HostWindow | None = None,
+    observables: str = "full",
+    seed: int | Sequence[int] = 0,
+) -> tuple[Tracers | None, Tensor]:
+    """A batch of mock halos with their windows as columns, and the index of each one's host.
+
+    Satellites are drawn without replacement, so a host with too few gives no mock, and the batch is
+    None if all have too few. "projected" sees each mock along a random axis of its own.
+    """
+    if observables not in OBSERVABLES:
+        raise InputError(f"observables is {observables!r}; choose from {', '.join(OBSERVABLES)}.")
+    rmin, rmax = (window or HostWindow()).of(simulation)
+    random = np.random.default_rng(seed)
+    members = simulation.host.argsort(stable=True).split(simulation.richness.tolist())
+    parts = [
+        (rows[chosen], axis, torch.full_like(chosen[:, 0], host))
+        for host, rows in enumerate(members)
+        for chosen, axis in _choose(
+            simulation.position[rows],
+            (rmin[host], rmax[host]),
+            (repeats, n_tracers),
+            observables == "projected",
+            random,
+        )
+    ]
+    if not parts:
+        return None, simulation.host[:0]
+    rows, axis, host = map(torch.cat, zip(*parts, strict=True))
+    columns = observe(simulation.position[rows], simulation.velocity[rows], observables, axis)
+    return Tracers(**columns, rmin=rmin[host, None], rmax=rmax[host, None]), host
+
+
+def observe(position: Tensor, velocity: Tensor, observables: str, axis: Tensor) -> dict[str, Any]:
+    """Canonical columns from vectors [halos, tracers, 3], and each halo's line of sight."""
+    if observables == "full":
+        names = ("x", "y", "z", "vx", "vy", "vz")
+        return dict(zip(names, (*position.unbind(-1), *velocity.unbind(-1)), strict=True))
+    if observables == "projected":
+        v_los = (velocity * axis[:, None]).sum(-1)
+        return {"r_proj": _projected_radius(position, axis), "v_los": v_los}
+    r, v_r, v_t = to_spherical(position, velocity)
+    known = {"v_r": v_r, "v_t": v_t, "v_tot": velocity.norm(dim=-1), "r": r}
+    return {"r": r, observables: known[observables]}
+
+
+def _choose(
+    position: Tensor,
+    window: tuple[Tensor, Tensor],
+    shape: tuple[int, int],
+    projected: bool,
+    random: np.random.Generator,
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Blocks of one host's mocks: the satellites of each [mocks, tracers], and its axis."""
+    repeats, n_tracers = shape
+    if len(position) < n_tracers:
+        return
+    axes = torch.from_numpy(random.normal(size=(repeats, 3))).to(position)
+    for axis in (axes / axes.norm(dim=-1, keepdim=True)).split(_KEYS_AT_ONCE // len(position) + 1):
+        radius = _projected_radius(position[None], axis) if projected else position.norm(dim=-1)
+        keys = torch.from_numpy(random.random((len(axis), len(position)))).to(position)
+        keys, chosen = keys.masked_fill((radius < window[0]) | (radius > window[1]), -1).topk(
+            n_tracers
+        )
+        if (enough := keys[:, -1] >= 0).any():
+            yield chosen[enough], axis[enough]
+
+
+def _projected_radius(position: Tensor, axis: Tensor) -> Tensor:
+    along = (position * axis[:, None]).sum(-1)
+    return (position.square().sum(-1) - along**2).clamp(min=0).sqrt()
