@@ -1,5 +1,6 @@
 """Files that are written whole or not at all, and versioned HDF5 files that are safe to open."""
 
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator, Mapping
@@ -40,6 +41,14 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def fingerprint(*parts: Any) -> str:
+    """A short name for some settings and arrays, under which their unfinished work is kept."""
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return digest.hexdigest()[:16]
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhalo.data.frames import to_spherical
 from torchhalo.errors import InputError
-from torchhalo.physics import nfw
 from torchhalo.physics.cosmology import Cosmology
+from torchhalo.physics.halo import Halo
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -47,19 +46,12 @@ class Simulation:
         return torch.bincount(self.host, minlength=self.n_hosts)
 
     @property
+    def halos(self) -> Halo:
+        return Halo(self.lg_m200, self.lg_c, self.cosmology)
+
+    @property
     def r200(self) -> Tensor:
-        return nfw.log_r200(self.lg_m200, self.cosmology).exp()
-
-    def scaled_satellites(self) -> tuple[Tensor, Tensor, Tensor]:
-        """r, v_r and v_t of each satellite in units of its host's r_s and v_s."""
-        r_s, v_s = nfw.scales(self.lg_m200, self.lg_c, self.cosmology)
-        r, v_r, v_t = to_spherical(self.position, self.velocity)
-        return r / r_s[self.host], v_r / v_s[self.host], v_t / v_s[self.host]
-
-    def scaled_windows(self) -> tuple[Tensor, Tensor]:
-        """The inner and outer radius of each host's window in units of its r_s."""
-        r_s, _ = nfw.scales(self.lg_m200, self.lg_c, self.cosmology)
-        return self.r_inner / r_s, self.r_complete / r_s
+        return self.halos.r200
 
     def select_satellites(self, keep: Tensor | np.ndarray) -> "Simulation":
         """Keep the satellites in a mask."""

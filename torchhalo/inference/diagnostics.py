@@ -12,6 +12,7 @@ from torchhalo.likelihood.windows import Flag
 from torchhalo.numerics.newton import Maximum
 from torchhalo.numerics.segments import segment_range
 from torchhalo.physics import nfw
+from torchhalo.physics.halo import Halo
 from torchhalo.templates.info import TemplateInfo
 
 MASS_MARGIN = 0.5  # dex beyond the training hosts that still counts as in range
@@ -26,10 +27,10 @@ def diagnose_halos(chunk: Chunk, best: Maximum) -> dict[str, Tensor]:
     if INTERLOPER_FRACTION in posterior.parameters:  # finding no interlopers is no failure
         k = posterior.parameters.index(INTERLOPER_FRACTION)
         at_bound[:, k] &= best.x[:, k] > 0.5
-    r_s = nfw.scales(lg_m200, best.x[:, 1], posterior.cosmology)[0]
     outside = torch.zeros_like(best.converged)
     for sample in chunk.samples:
         info = sample.population.template.info
+        r_s = info.scaling.units(Halo(lg_m200, best.x[:, 1], posterior.cosmology))[0]
         nearest, farthest = segment_range(sample.observed.radius, sample.tracers.halo, len(r_s))
         outside |= mass_excess(lg_m200, info) > MASS_MARGIN
         outside |= farthest > 1.1 * info.radius_range[1] * r_s
@@ -58,7 +59,7 @@ def diagnose_tracers(chunk: Chunk, population: int, params: Tensor) -> dict[str,
     if not sample.options.interlopers:
         flags[sample.rows[_wildly_unbound(sample, params)]] |= Flag.UNBOUND
     if sample.tracers.frame == "heliocentric":
-        state = chunk.posterior.host_state(params.unbind(-1))
+        state = chunk.posterior.host_state(params.unbind(-1), likelihood)
         found["effective_draws"] = _effective_draws(likelihood, state, len(flags))
         flags[found["effective_draws"] < FEW_DRAWS] |= Flag.FEW_DRAWS
     return found

@@ -42,7 +42,7 @@ def fit_halos(
     if not per_halo["n_tracers"].any():
         raise problem.nothing_inside()
 
-    fields = {name: x[0] if problem.labels is None else x for name, x in per_halo.items()}
+    fields: dict[str, Any] = {name: x[0] if problem.labels is None else x for name, x in per_halo.items()}
     fields |= _join_populations(problem, per_tracer)
     fit = Fit(
         **fields,
@@ -63,7 +63,9 @@ def find_maximum(chunk: Chunk, compiled: Evaluator | None = None) -> Maximum:
     """The MAP of each halo; NaN and not converged for a halo with no tracers."""
     posterior = replace(chunk.posterior, compiled=compiled)
     start = starting_point(chunk.samples, posterior.parameters)
-    box = {key: column(posterior.parameters, key, start) for key in ("lower", "upper", "scale")}
+    box: dict[str, Any] = {
+        key: column(posterior.parameters, key, start) for key in ("lower", "upper", "scale")
+    }
     best = maximize(posterior, start, **box)
     if not any(isinstance(prior, MassConcentration) for prior in posterior.priors):
         for lg_c in _OTHER_LG_C:

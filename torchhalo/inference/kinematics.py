@@ -19,6 +19,7 @@ from torchhalo.numerics import jet
 from torchhalo.numerics.lattice import normal_lattice
 from torchhalo.numerics.newton import newton_step
 from torchhalo.numerics.statistics import weighted_mean_and_std, weighted_quantiles
+from torchhalo.physics.halo import Halo
 from torchhalo.physics.integrals import energy_and_momentum2
 from torchhalo.physics.orbits import turning_points
 
@@ -64,7 +65,8 @@ def _describe(
     posterior, sample = chunk.posterior, chunk.samples[population]
     likelihood = posterior.likelihoods[population]
     if sample.tracers.frame != "projected" and len(sample.tracers):
-        state = posterior.host_state(_parameter_draws(posterior, params, covariance).unbind(-1))
+        draws = _parameter_draws(posterior, params, covariance).unbind(-1)
+        state, halo = posterior.host_state(draws, likelihood), posterior.host_halos(draws)[0]
         host = torch.zeros_like(sample.windows.inside, dtype=torch.long)
         for term in likelihood.terms:
             host[term.per_row["row"]] = term.per_row["host"]
@@ -76,7 +78,7 @@ def _describe(
             dispersion = sample.dispersion[tracers.halo]
             for rows, points in spatial_points(tracers, observed, dispersion, sample.options):
                 rows = sample.rows[some[rows]]
-                yield rows, _orbits(points, sample, state, host[rows])
+                yield rows, _orbits(points, sample, state, halo, host[rows])
     yield from _influence(posterior, likelihood, params)
 
 
@@ -89,7 +91,7 @@ def _parameter_draws(posterior: Posterior, params: Tensor, covariance: Tensor) -
     return (params + (factor @ normal.T).permute(2, 0, 1)).clamp(lower, upper)
 
 
-def _orbits(points: Points, sample: Sample, state: HostState, host: Tensor) -> Columns:
+def _orbits(points: Points, sample: Sample, state: HostState, halo: Halo, host: Tensor) -> Columns:
     log_weight = points.term().with_rows(host=host).at_nodes(sample.population.template, state)
     log_weight = log_weight + safe_log(
         sample.population.selection.fraction(points.r, points.v_r, points.v_t)
@@ -100,7 +102,7 @@ def _orbits(points: Points, sample: Sample, state: HostState, host: Tensor) -> C
         velocity = velocity - torch.stack([state[name][:, host, None] for name in CENTRE], -1)
         v_r = (outward * velocity).sum(-1)
         v_t = (velocity - v_r[..., None] * outward).norm(dim=-1)
-    r_s, v_s = (state[name][:, host, None].exp() for name in ("log_r_s", "log_v_s"))
+    r_s, v_s = (scale[:, host, None] for scale in halo.scales)
     energy, momentum2 = energy_and_momentum2(r / r_s, v_r / v_s, v_t / v_s)
 
     def pooled(values: Tensor) -> Tensor:  # [draws, rows, nodes] to [rows, draws x nodes]
@@ -124,7 +126,7 @@ def _influence(
         column(posterior.parameters, k, params) for k in ("lower", "upper", "scale")
     )
     pinned = (params <= lower) | (params >= upper)
-    state = posterior.host_state([jet.variable(x, k) for k, x in enumerate(params.T)])
+    state = posterior.host_state([jet.variable(x, k) for k, x in enumerate(params.T)], likelihood)
     for term, log_p, log_member in likelihood.per_tracer(state):
         own, host = jet.as_jet(log_p), term.per_row["host"]
         halo = host if posterior.hosts is None else posterior.hosts.halo[host]

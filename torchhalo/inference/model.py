@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchhalo.data.frames import Sun
 from torchhalo.data.tracers import Tracers
+from torchhalo.devices import usable_device
 from torchhalo.errors import InputError
 from torchhalo.files import PathLike
 from torchhalo.inference.binding import Problem
@@ -140,7 +141,7 @@ class HaloModel:
         return tracer_posteriors(self._problem(tracers), fit)
 
     def _problem(self, tracers: Tables) -> Problem:
-        tables = list(tracers) if isinstance(tracers, list | tuple) else [tracers]
+        tables: list[Any] = list(tracers) if isinstance(tracers, list | tuple) else [tracers]
         if not tables or not all(isinstance(table, Tracers) for table in tables):
             raise InputError("expected Tracers; make them with read_tracers(...) or Tracers(...).")
         device, dtype = self._device or tables[0].device, self._dtype or tables[0].dtype
@@ -167,14 +168,6 @@ class HaloModel:
             "moving_centre": centre,
             "pivot": self.power_law and self.power_law.pivot,
         }  # fmt: skip
-
-
-def usable_device(name: Any) -> torch.device:
-    try:
-        return torch.empty(0, device=name).device
-    except (AssertionError, ImportError, RuntimeError) as error:
-        cause = str(error).splitlines()[0][:120]
-        raise InputError(f"the device {name!r} cannot be used here ({cause}); try cpu.") from error
 
 
 def _named(part: Any) -> str:

@@ -77,16 +77,7 @@ class Posterior:
     def derivatives(self, x: Tensor) -> Derivatives:
         """The value, gradient and Hessian of ln p at x [halos, parameters], without autograd."""
         values = [jet.variable(value, k) for k, value in enumerate(x.T.contiguous())]
-        state = self.host_state(values)
-        # Tracers are differentiated by ln r_s, ln v_s and so on, in which they are cheapest. The
-        # chain rule back to the parameters is then paid once a host.
-        seeds = {
-            name: jet.variable(jet.value_of(s), k) for k, (name, s) in enumerate(state.items())
-        }
-        inner = jet.as_jet(self._sum_of_populations(seeds))
-        slopes = [inner.first.get(k) for k in range(len(state))]
-        per_host = jet.chain(inner.value, list(state.values()), slopes, inner.second)
-        total = jet.as_jet(self._per_halo(per_host) + self._log_prior(values))
+        total = jet.as_jet(self._log_likelihood(values) + self._log_prior(values))
         return total.value, total.gradient(len(values)), total.hessian(len(values))
 
     def select(self, keep: Tensor) -> "Posterior":
@@ -98,22 +89,27 @@ class Posterior:
         likelihoods = tuple(likelihood.select(keep_host) for likelihood in self.likelihoods)
         return replace(self, likelihoods=likelihoods, hosts=hosts, n_tracers=self.n_tracers[keep])
 
-    def host_state(self, values: Sequence[Tensor]) -> HostState:
-        """What the densities need of each host, from one tensor or jet [..., halos] a parameter."""
-        state = dict(zip(self.names, values, strict=True))
+    def host_halos(self, values: Sequence[Tensor]) -> tuple[Halo, dict[str, Tensor]]:
+        """Each host's halo and nuisances, from one tensor or jet [..., halos] a parameter."""
+        named = dict(zip(self.names, values, strict=True))
         if self.hosts is not None:
-            state = {name: x.index_select(-1, self.hosts.halo) for name, x in state.items()}
-            state["lg_m200"] = state["lg_m200"] + state.pop("mass_slope") * self.hosts.offset
-        lg_m200, lg_c = state.pop("lg_m200"), state.pop("lg_c")
-        log_r_s, log_v_s = nfw.log_scales(lg_m200, lg_c, self.cosmology)
-        return {"log_r_s": log_r_s, "log_v_s": log_v_s, "log_c": lg_c * nfw.LN10} | state
+            named = {name: x.index_select(-1, self.hosts.halo) for name, x in named.items()}
+            named["lg_m200"] = named["lg_m200"] + named.pop("mass_slope") * self.hosts.offset
+        return Halo(named.pop("lg_m200"), named.pop("lg_c"), self.cosmology), named
+
+    def host_state(self, values: Sequence[Tensor], likelihood: Likelihood) -> HostState:
+        """What the densities of one population need of each host."""
+        halo, nuisances = self.host_halos(values)
+        log_r_s, log_v_s = likelihood.template.info.scaling.log_units(halo)
+        log_c = nfw.log_r200(halo.lg_m200, self.cosmology) - log_r_s
+        return {"log_r_s": log_r_s, "log_v_s": log_v_s, "log_c": log_c} | nuisances
 
     def _log_likelihood(self, values: Sequence[Tensor]) -> Tensor:
-        return self._per_halo(self._sum_of_populations(self.host_state(values)))
-
-    def _sum_of_populations(self, state: HostState) -> Tensor:
-        totals = [likelihood.total(state, self.compiled) for likelihood in self.likelihoods]
-        return sum(totals[1:], totals[0])
+        totals = [
+            likelihood.total(self.host_state(values, likelihood), self.compiled)
+            for likelihood in self.likelihoods
+        ]
+        return self._per_halo(sum(totals[1:], totals[0]))
 
     def _per_halo(self, per_host: Tensor) -> Tensor:
         if self.hosts is None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhalo.likelihood.terms import HostState, Term
+from torchhalo.numerics import jet
 from torchhalo.numerics.jet import logaddexp, value_of
 from torchhalo.numerics.segments import renumber, segment_sum
 from torchhalo.templates.base import Template
@@ -28,6 +29,16 @@ class Likelihood:
 
     def total(self, state: HostState, compiled: Evaluator | None = None) -> Tensor:
         """ln L of each host, [..., hosts]."""
+        if not jet.is_jet(*state.values()):
+            return self._total(state, None)
+        # Tracers are differentiated by ln r_s, ln v_s and so on, in which they are cheapest. The
+        # chain rule back to the parameters is then paid once a host.
+        seeds = {name: jet.variable(value_of(x), k) for k, (name, x) in enumerate(state.items())}
+        inner = jet.as_jet(self._total(seeds, compiled))
+        slopes = [inner.first.get(k) for k in range(len(state))]
+        return jet.chain(inner.value, list(state.values()), slopes, inner.second)
+
+    def _total(self, state: HostState, compiled: Evaluator | None) -> Tensor:
         shape = value_of(state["log_r_s"]).shape
         points, n_hosts = shape[:-1].numel(), shape[-1]
         evaluate = compiled or Term.evaluate

@@ -4,6 +4,8 @@ Everything follows from W(x) = (x v_r)^2 = 2 x^2 (E - Phi) - L^2. Its roots are 
 analytically, so that periods stay accurate for circular and for radial orbits.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -58,9 +60,14 @@ def travel_time(
     apocentre: Tensor,
     start: Tensor | float,
     stop: Tensor | float,
+    *,
     nodes: int = _NODES,
+    rate: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
-    """The time taken on the way out between two radii, as far as the orbit reaches them."""
+    """The time taken on the way out between two radii, as far as the orbit reaches them.
+
+    With `rate`, a function of the radius, it is the integral of that function over the time.
+    """
     bound = apocentre.isfinite()
     width = (apocentre - pericentre).where(bound, 1)
     t, weight = gauss_rule(nodes, energy)
@@ -82,6 +89,7 @@ def travel_time(
         2 * ((energy - 1) * (x + near) + _first_difference(near, x)),
     )
     integrand = 2 * x * reduced.clamp(min=torch.finfo(x.dtype).tiny).rsqrt()
+    integrand = integrand if rate is None else integrand * rate(x)
     return (span * (integrand @ weight)).masked_fill(endless, torch.inf)
 
 

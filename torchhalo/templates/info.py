@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchhalo.errors import InputError
+from torchhalo.physics import nfw
 from torchhalo.physics.halo import Halo
 
 
@@ -33,6 +34,31 @@ class MassConcentration:
 
 
 @dataclass(frozen=True)
+class Scaling:
+    """How a template's units of length and speed follow a halo. The default is r_s and v_s.
+
+    In simulations, satellites follow their host's concentration only in part. The units are those
+    of a halo whose lg c departs from `pivot` by only a share, `response`, of the true amount,
+    times exp(`log_length`) and exp(`log_speed`).
+    """
+
+    log_length: float = 0.0
+    log_speed: float = 0.0
+    response: float = 1.0
+    pivot: float = 0.9
+
+    def log_units(self, halo: Halo) -> tuple[Tensor, Tensor]:
+        """ln of the two units, in kpc and km/s."""
+        lg_c = (halo.lg_c - self.pivot) * self.response + self.pivot
+        log_r_s, log_v_s = nfw.log_scales(halo.lg_m200, lg_c, halo.cosmology)
+        return log_r_s + self.log_length, log_v_s + self.log_speed
+
+    def units(self, halo: Halo) -> tuple[Tensor, Tensor]:
+        log_length, log_speed = self.log_units(halo)
+        return log_length.exp(), log_speed.exp()
+
+
+@dataclass(frozen=True)
 class Scatter:
     """The halo-to-halo scatter in dex that cross-validation found beyond the statistical errors."""
 
@@ -53,6 +79,7 @@ class TemplateInfo:
     radius_range: tuple[float, float]  # in units of r_s
     depth: float  # how far the median host was followed, in units of R200
     concentration: MassConcentration = field(default_factory=MassConcentration)
+    scaling: Scaling = field(default_factory=Scaling)
     scatter: Scatter | None = None
     projected_scatter: Scatter | None = None
     # The mean error in lg M when the template weighs the halos of another simulation, by its name.
@@ -65,6 +92,7 @@ class TemplateInfo:
     def from_json(cls, stored: Mapping[str, Any]) -> "TemplateInfo":
         values = dict(stored)
         values["concentration"] = MassConcentration(**values["concentration"])
+        values["scaling"] = Scaling(**values.get("scaling", {}))
         for key in ("lg_m200_range", "radius_range"):
             values[key] = tuple(values[key])
         for key in ("scatter", "projected_scatter"):

@@ -10,11 +10,12 @@ import numpy as np
 from torchhalo.errors import InputError
 from torchhalo.files import PathLike
 from torchhalo.templates.base import TEMPLATE_FORMAT, Template
+from torchhalo.templates.flow import FlowTemplate
 from torchhalo.templates.info import TemplateInfo
 from torchhalo.templates.spline import SplineTemplate
 
 DEFAULT_TEMPLATE = "elvis"
-_CLASSES: dict[str, type[Template]] = {cls.storage: cls for cls in (SplineTemplate,)}
+_CLASSES: dict[str, type[Template]] = {cls.storage: cls for cls in (SplineTemplate, FlowTemplate)}
 
 # A wheel holds the checkpoints inside the package, and a checkout beside it.
 _PACKAGE = Path(__file__).parent.parent

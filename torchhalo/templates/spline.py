@@ -1,7 +1,7 @@
 """The spline template: ln f as a C2 tensor spline over energy and circularity."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass
 from typing import Any, Self
 
@@ -41,8 +41,17 @@ class OrbitGrid:
         axes = (axis, Axis(softening, 1.0, circularity_nodes))
         return cls(log_weight, softening, axes, Spline.interpolating([axis], largest.log()))
 
+    def tabulate(self, log_f: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """The coefficients of the spline that equals ln f(E, L^2) at the nodes."""
+        u, s = (axis.nodes() for axis in self.axes)
+        orbits = torch.broadcast_tensors(*self.integrals(u[:, None], s.clamp(max=1 - 1e-6)))
+        return Spline.interpolating(self.axes, log_f(*orbits)).coefficients
+
+    def energy_coordinate(self, energy: Tensor) -> Tensor:
+        return energy + self.log_weight * energy.log()
+
     def coordinates(self, energy: Tensor, momentum2: Tensor) -> tuple[Tensor, Tensor]:
-        u = energy + self.log_weight * energy.log()
+        u = self.energy_coordinate(energy)
         j2 = momentum2 * (-self.log_max_momentum2(u)).exp()
         return u, ((self.softening**2 - 1) / (1 + j2) + 1).sqrt()
 
@@ -66,10 +75,13 @@ class SplineTemplate(Template):
     def log_f(self, energy: Tensor, momentum2: Tensor) -> Tensor:
         return self.spline(*self.grid.coordinates(energy, momentum2))
 
+    def log_count(self) -> float:
+        """ln of the number of tracers inside 25 r_s."""
+        return float(self.marginals.enclosed(self.spline.coefficients.new_tensor(R_LIMIT).log()))
+
     def normalized(self) -> "SplineTemplate":
-        coefficients = self.spline.coefficients
-        log_count = self.marginals.enclosed(coefficients.new_tensor(math.log(R_LIMIT)))
-        return SplineTemplate(self.info, self.grid, coefficients - log_count, self.kind)
+        coefficients = self.spline.coefficients - self.log_count()
+        return SplineTemplate(self.info, self.grid, coefficients, self.kind)
 
     def _stored(self) -> Stored:
         grid = self.grid

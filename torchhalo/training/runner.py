@@ -22,18 +22,27 @@ class RunOptions:
     seed: int = 0
     device: str = "cpu"
     progress: bool = False
-    checkpoint: Path | None = None  # where a long run keeps its state, and resumes from
+    checkpoint: Path | None = None  # a folder in which a long run keeps its state
 
 
 def run_trainer(
     module: pl.LightningModule,
-    batches: Any,
+    steps_per_epoch: int,
     run: RunOptions,
     *,
     label: str,
     max_epochs: int,
     callbacks: Sequence[pl.Callback] = (),
+    state_name: str | None = None,
 ) -> None:
+    """With a `state_name`, each epoch is saved under it, and a run that finds it resumes."""
+    state = None
+    if run.checkpoint is not None and state_name is not None:
+        state = run.checkpoint / f"{state_name}.ckpt"
+        saver = pl.callbacks.ModelCheckpoint(
+            run.checkpoint, state_name, enable_version_counter=False, save_on_train_epoch_end=True
+        )
+        callbacks = [*callbacks, saver]
     with quiet_lightning(), progress_bar(f"Training the {label}", None, run.progress) as advance:
         report = pl.callbacks.LambdaCallback(on_train_epoch_end=lambda *_: advance(1))
         trainer = pl.Trainer(
@@ -41,14 +50,16 @@ def run_trainer(
             max_epochs=max_epochs,
             callbacks=[report, *callbacks],
             logger=False,
-            enable_checkpointing=False,
+            enable_checkpointing=state is not None,
             enable_model_summary=False,
             enable_progress_bar=False,
             inference_mode=False,
             use_distributed_sampler=False,
         )
         with torch.random.fork_rng(devices=[]):  # data loaders draw from the global generator
-            trainer.fit(module, batches)
+            batches = torch.utils.data.DataLoader(range(steps_per_epoch))  # type: ignore[arg-type,var-annotated]
+            resume = state if state is not None and state.exists() else None
+            trainer.fit(module, batches, ckpt_path=resume, weights_only=True)
 
 
 def hardware(device: str) -> dict[str, Any]:

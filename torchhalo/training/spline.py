@@ -19,12 +19,11 @@ _CHUNK = 50_000
 
 
 def train_spline(
-    sample: TrainingSample, info: TemplateInfo, run: RunOptions, *, smoothing: float = 10.0
+    sample: TrainingSample, info: TemplateInfo, run: RunOptions, *, smoothing: float = 50.0
 ) -> SplineTemplate:
     """`smoothing` weighs the squared second differences of ln f against the log-likelihood."""
     module = SplineFit(sample, OrbitGrid.covering(), smoothing)
-    steps = torch.utils.data.DataLoader([0])  # type: ignore[arg-type,var-annotated]
-    run_trainer(module, steps, run, label="spline", max_epochs=_MAX_STEPS)
+    run_trainer(module, 1, run, label="spline", max_epochs=_MAX_STEPS)
     if not module.converged:
         raise RuntimeError(f"the spline did not converge in {_MAX_STEPS} Newton steps")
     return SplineTemplate(info, module.grid, module.coefficients(module.free)).normalized()
@@ -93,7 +92,7 @@ class SplineFit(pl.LightningModule):
             if self._loss(self.free + step) <= loss:
                 break
             step /= 2
-        self.free += step
+        self.free.add_(step)
         self.log("loss", loss, prog_bar=True, batch_size=1)
         self.converged = self.trainer.should_stop = bool(gain < 1e-10)
 

@@ -1,18 +1,30 @@
 """The one entry point for training a template of any kind."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torchhalo._version import __version__
 from torchhalo.data.simulation import Simulation
+from torchhalo.devices import usable_device
 from torchhalo.errors import InputError
 from torchhalo.files import PathLike
 from torchhalo.templates.base import Template
-from torchhalo.templates.info import MassConcentration
+from torchhalo.templates.info import MassConcentration, Scaling, TemplateInfo
+from torchhalo.training.flow import train_flow
+from torchhalo.training.kde import train_kde
 from torchhalo.training.runner import RunOptions
 from torchhalo.training.sample import TrainingSample, describe
+from torchhalo.training.scaling import RESPONSES, fit_scaling
 from torchhalo.training.spline import train_spline
+
+_KINDS: dict[str, Callable[..., Template]] = {
+    "spline": train_spline,
+    "kde": train_kde,
+    "flow": train_flow,
+}
 
 
 def train_template(
@@ -22,6 +34,7 @@ def train_template(
     name: str = "custom",
     credit: str = "",
     concentration: MassConcentration | None = None,
+    paper_scaling: bool = False,
     seed: int = 0,
     device: str = "cpu",
     progress: bool = False,
@@ -31,10 +44,13 @@ def train_template(
     """Learn f(E, L) from a simulation's hosts and satellites.
 
     `concentration` is the prior stored with the template; by default it is fitted to the hosts.
-    `options` go to the kind's own trainer, and docs/templates.md lists them.
+    `paper_scaling` keeps r_s and v_s as the units, in place of a fitted `Scaling`. A flow keeps its
+    state in the folder `checkpoint`, and resumes from it. `options` go to the kind's own trainer,
+    and docs/templates.md lists them.
     """
-    if kind != "spline":
-        raise InputError(f"unknown kind {kind!r}; choose spline, kde or flow.")
+    _check_options(kind, options)
+    if seed < 0:
+        raise InputError(f"seed is {seed}, but must be 0 or more.")
     info = describe(simulation)
     recipe = {"torchhalo": __version__, "seed": seed, "options": options}
     info = replace(
@@ -45,5 +61,35 @@ def train_template(
         concentration=concentration or info.concentration,
     )
     state = None if checkpoint is None else Path(checkpoint)
-    run = RunOptions(seed=seed, device=device, progress=progress, checkpoint=state)
-    return train_spline(TrainingSample.of(simulation), info, run, **options)
+    run = RunOptions(
+        seed=seed, device=str(usable_device(device)), progress=progress, checkpoint=state
+    )
+
+    def trained(trainer: Callable[..., Template], info: TemplateInfo, **own: Any) -> Template:
+        sample = TrainingSample.of(simulation, info.scaling)
+        return trainer(sample, replace(info, radius_range=sample.radius_range), run, **own)
+
+    if paper_scaling:
+        return trained(_KINDS[kind], info, **options)
+    # A first spline finds the response to c. f is then learned in the units that follow from it.
+    found = fit_scaling(trained(train_spline, info), simulation, RESPONSES)
+    scaling = Scaling(response=found.response, pivot=found.pivot)
+    template = trained(_KINDS[kind], replace(info, scaling=scaling), **options)
+    return template.with_info(scaling=fit_scaling(template, simulation, (found.response,) * 2))
+
+
+def _check_options(kind: str, options: Mapping[str, Any]) -> None:
+    if kind not in _KINDS:
+        raise InputError(f"unknown kind {kind!r}; choose from {', '.join(_KINDS)}.")
+    parameters = inspect.signature(_KINDS[kind]).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY}
+    for name, value in options.items():
+        if name not in defaults:
+            raise InputError(f"a {kind} has no option {name!r}; it takes {', '.join(defaults)}.")
+        wanted = type(defaults[name])
+        if wanted is bool and not isinstance(value, bool):
+            raise InputError(f"the option {name} must be true or false, not {value!r}.")
+        number = isinstance(value, int if wanted is int else int | float) and 0 < value < 1e12
+        if wanted is not bool and not number and value != defaults[name]:
+            whole = "whole " * (wanted is int)
+            raise InputError(f"the option {name} must be a positive {whole}number, not {value!r}.")

@@ -1,6 +1,7 @@
 """The integral of f over each host's window, as one fixed quadrature that all hosts share."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -40,6 +41,11 @@ class WindowQuadrature:
         below = [_hat_integral((edge[:, None] - log_r) / axis.step) for edge in (inner, outer)]
         shell_weight = axis.step * (below[1] - below[0])
         return cls(energy(r, speed**2), (r * speed * sin) ** 2, volume, shell_weight)
+
+    def log_counts(self, log_f: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """ln of the number of tracers in each host's window."""
+        at_nodes = self.volume * log_f(self.energy.expand_as(self.volume), self.momentum2).exp()
+        return (self.shell_weight @ at_nodes.sum((1, 2))).log()
 
 
 def _hat_integral(t: Tensor) -> Tensor:

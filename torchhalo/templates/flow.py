@@ -1,0 +1,155 @@
+"""The flow template: a normalizing flow for the density of orbits in (E, j^2)."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhalo.errors import InputError
+from torchhalo.numerics import jet
+from torchhalo.numerics.spline import Spline
+from torchhalo.templates.base import Stored
+from torchhalo.templates.info import TemplateInfo
+from torchhalo.templates.marginals import Marginals
+from torchhalo.templates.projection import Projection
+from torchhalo.templates.spline import TAIL_SLOPE, OrbitGrid, SplineTemplate
+
+_MARGIN = 0.05  # around the flow's support, so that f is finite on its edges
+
+
+@dataclass(frozen=True)
+class FlowSpace:
+    """The map from orbits to the plane on which the flow lives, and back from its density to f.
+
+    The flow gives tracers per unit u and j^2, where u is the grid's energy coordinate. Dividing by
+    the phase-space volume per unit u and j^2, 4 pi^2 T_r L_max^2 dE/du, gives f.
+    """
+
+    grid: OrbitGrid
+    log_max_momentum2: Spline  # of u, for the training sample's r_lim
+    log_volume: Spline  # of u, with T_r averaged over j^2, which keeps it smooth and above zero
+    u_range: tuple[float, float]  # of the training sample
+
+    def place(self, energy: Tensor, momentum2: Tensor) -> tuple[Tensor, Tensor]:
+        """The point [..., 2] of the plane, and what to add to its ln density to get ln f."""
+        (low, high), u = self.u_range, self.grid.energy_coordinate(energy)
+        j2 = momentum2 * (-self.log_max_momentum2(u)).exp()
+        capped = _level_off(u, high)
+        inside = -_level_off(-capped, -low)
+        shares = (inside - low) / (high - low), _level_off(j2, 1.0)
+        padded = (torch.stack(torch.broadcast_tensors(*shares), -1) + 2 * _MARGIN) / (
+            1 + 4 * _MARGIN
+        )
+        point = torch.special.ndtri(padded.clamp(1e-3, 1 - 1e-3))
+        log_jacobian = 0.5 * point.square().sum(-1) - math.log(high - low)
+        return point, log_jacobian - self.log_volume(inside) - TAIL_SLOPE * (u - capped)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A trained network with its space. It gives ln f up to a constant."""
+
+    space: FlowSpace
+    architecture: Mapping[str, int]
+    weights: Mapping[str, np.ndarray]
+    _networks: dict[Any, torch.nn.Module] = field(default_factory=dict, repr=False)
+
+    def log_f(self, energy: Tensor, momentum2: Tensor) -> Tensor:
+        point, log_jacobian = self.space.place(energy, momentum2)
+        key = (point.device, point.dtype)
+        if key not in self._networks:
+            network = build_network(**self.architecture).double()
+            network.load_state_dict({k: torch.from_numpy(x) for k, x in self.weights.items()})
+            self._networks[key] = network.requires_grad_(False).to(*key)
+        return self._networks[key]().log_prob(point) + log_jacobian
+
+
+class FlowTemplate(SplineTemplate):
+    """A flow with its values baked into a fine spline, which is used unless `baked` is False."""
+
+    storage = "flow"
+
+    def __init__(
+        self, info: TemplateInfo, flow: Flow, coefficients: Tensor, offset: float, baked: bool
+    ) -> None:
+        super().__init__(info, flow.space.grid, coefficients, "flow")
+        self.flow, self.offset, self.baked = flow, offset, baked
+
+    @classmethod
+    def of(cls, flow: Flow, info: TemplateInfo) -> "FlowTemplate":
+        coefficients = flow.space.grid.tabulate(flow.log_f)
+        offset = -SplineTemplate(info, flow.space.grid, coefficients).log_count()
+        return cls(info, flow, coefficients + offset, offset, baked=True)
+
+    def direct(self) -> "FlowTemplate":
+        """The same template, evaluated by the network. Its integrals still use the spline."""
+        return FlowTemplate(self.info, self.flow, self.spline.coefficients, self.offset, False)
+
+    def log_f(self, energy: Tensor, momentum2: Tensor) -> Tensor:
+        if self.baked:
+            return super().log_f(energy, momentum2)
+        return jet.elementwise(self.flow.log_f, energy, momentum2) + self.offset
+
+    @functools.cached_property
+    def marginals(self) -> Marginals:
+        return SplineTemplate(self.info, self.grid, self.spline.coefficients).marginals
+
+    @functools.cached_property
+    def projection(self) -> Projection:
+        return SplineTemplate(self.info, self.grid, self.spline.coefficients).projection
+
+    def _stored(self) -> Stored:
+        (settings, arrays), space = super()._stored(), self.flow.space
+        settings |= {"architecture": dict(self.flow.architecture), "u_range": space.u_range}
+        arrays |= {f"flow/weights/{name}": x for name, x in self.flow.weights.items()}
+        arrays["flow/log_max_momentum2"] = space.log_max_momentum2.coefficients.numpy()
+        arrays["flow/log_volume"] = space.log_volume.coefficients.numpy()
+        return settings | {"offset": self.offset, "baked": self.baked}, arrays
+
+    @classmethod
+    def _restore(
+        cls, kind: str, info: TemplateInfo, settings: Mapping[str, Any], arrays: Mapping[str, Any]
+    ) -> Self:
+        table = SplineTemplate._restore(kind, info, settings, arrays)
+        largest, volume = (
+            Spline(table.grid.axes[:1], torch.from_numpy(arrays[f"flow/{name}"]))
+            for name in ("log_max_momentum2", "log_volume")
+        )
+        space = FlowSpace(table.grid, largest, volume, tuple(settings["u_range"]))
+        check_architecture(**settings["architecture"])
+        prefix = "flow/weights/"
+        weights = {k.removeprefix(prefix): x for k, x in arrays.items() if k.startswith(prefix)}
+        flow = Flow(space, settings["architecture"], weights)
+        return cls(info, flow, table.spline.coefficients, settings["offset"], settings["baked"])
+
+
+def check_architecture(transforms: int, degree: int, hidden: int) -> None:
+    if not (1 <= transforms <= 16 and 4 <= degree <= 128 and 4 <= hidden <= 1024):
+        raise InputError("a flow takes transforms from 1-16, degree from 4-128, hidden from 4-1024.")
+
+
+def build_network(transforms: int, degree: int, hidden: int, seed: int = 0) -> torch.nn.Module:
+    """A Bernstein flow with SiLU: unlike a spline flow, its density has a smooth gradient."""
+    checks = torch.distributions.Distribution._validate_args
+    import zuko  # slow, and it switches off every distribution's argument checks
+
+    torch.distributions.Distribution.set_default_validate_args(checks)
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        torch.default_generator.manual_seed(seed)
+        return zuko.flows.BPF(
+            2,
+            transforms=transforms,
+            degree=degree,
+            hidden_features=(hidden, hidden),
+            activation=torch.nn.SiLU,
+        )
+
+
+def _level_off(x: Tensor, limit: float) -> Tensor:
+    """x up to `limit`, and then a C2 curve that stays within the margin of it."""
+    return x.clamp(max=limit) + _MARGIN * ((x - limit).relu() / _MARGIN).tanh()

@@ -1,0 +1,55 @@
+"""How long the hosts' windows let each orbit be seen. Density estimates must undo it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchhalo.physics.integrals import R_LIMIT
+from torchhalo.physics.orbits import travel_time, turning_points
+from torchhalo.training.sample import TrainingSample
+
+_CHUNK = 20_000
+_ROUNDS = 50
+
+
+def limiting_radius(sample: TrainingSample) -> float:
+    """The paper's r_lim of 25 r_s, or less if under a quarter of the hosts reach that far."""
+    return min(R_LIMIT, float(sample.r_outer.quantile(0.75)))
+
+
+def orbit_times(sample: TrainingSample, r_limit: float) -> tuple[Tensor, Tensor]:
+    """For each satellite: T_r as the stacked hosts see it, and T_r inside `r_limit`."""
+    rate, window = _stacked_rate(sample), (sample.r_inner.min(), sample.r_outer.max())
+    seen, inside = [], []
+    for energy, momentum2 in zip(
+        sample.energy.split(_CHUNK), sample.momentum2.split(_CHUNK), strict=True
+    ):
+        orbit = (energy, *turning_points(energy, momentum2))
+        seen.append(2 * travel_time(*orbit, *window, nodes=32, rate=rate))
+        inside.append(2 * travel_time(*orbit, 0, r_limit, nodes=12))
+    # Quadrature can miss a window that an orbit only grazes, though the satellite was seen in it.
+    floor = 1e-2 * torch.cat(inside).clamp(min=1e-3) * rate(sample.r)
+    return torch.cat(seen).maximum(floor), torch.cat(inside)
+
+
+def _stacked_rate(sample: TrainingSample) -> Callable[[Tensor], Tensor]:
+    """The weight that the stack gives to a tracer at each radius.
+
+    Each host adds 1 / N inside its window, where N is the template's count there. The counts are
+    found by iteration from the radii alone.
+    """
+    edges = torch.cat([sample.r_inner, sample.r_outer]).unique()
+    first, last = (torch.searchsorted(edges, end) for end in (sample.r_inner, sample.r_outer))
+
+    def shell_of(r: Tensor) -> Tensor:
+        return (torch.searchsorted(edges, r.contiguous()) - 1).clamp(0, len(edges) - 2)
+
+    found = torch.bincount(shell_of(sample.r), sample.weight, minlength=len(edges) - 1)
+    counts = torch.ones_like(sample.r_outer)
+    for _ in range(_ROUNDS):
+        steps = torch.zeros_like(edges).index_add(0, first, 1 / counts)
+        rate = steps.index_add(0, last, -1 / counts).cumsum(0)[:-1].clamp(min=1e-9) / len(counts)
+        enclosed = torch.cat([found.new_zeros(1), (found / rate).cumsum(0)])
+        counts = (enclosed[last] - enclosed[first]) / enclosed[-1]
+    return lambda r: rate[shell_of(r)]
