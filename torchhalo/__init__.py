@@ -5,7 +5,7 @@ without importing Lightning.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchhalo._version import __version__
 
@@ -35,10 +35,19 @@ _MODULES = {
     "likelihood.windows": ["Flag"],
     "physics.cosmology": ["Cosmology"],
     "physics.halo": ["Halo"],
+    "physics.orbits": ["phase_angle", "radial_period", "turning_points"],
+    "plots.fit": ["plot_fit", "plot_posterior", "plot_profiles", "plot_tracers"],
+    "plots.template": ["plot_template"],
     "templates.base": ["Template"],
     "templates.info": ["MassConcentration"],
     "templates.library": ["list_templates", "load_template"],
     "training.train": ["train_template"],
+    "validation.calibration": ["calibrate"],
+    "validation.draws": ["HostWindow", "draw_tracers"],
+    "validation.methods": ["log_orbit_density"],
+    "validation.mocks": ["MockErrors", "mock_tracers"],
+    "validation.result": ["Validation", "load_validation"],
+    "validation.runner": ["train_folds", "validate"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

@@ -115,3 +115,12 @@ class Format:
                 f"{self.max_bytes / 1e6:,.0f} MB for a {self.name} file. Make it again."
             )
         return {key: np.asarray(item[()]) for key, item in datasets.items()}
+
+
+def encode_labels(labels: np.ndarray) -> np.ndarray:
+    """HDF5 holds text as UTF-8 bytes."""
+    return np.char.encode(labels.astype(str)) if labels.dtype.kind in "UOT" else labels
+
+
+def decode_labels(stored: np.ndarray) -> np.ndarray:
+    return np.char.decode(stored) if stored.dtype.kind == "S" else stored

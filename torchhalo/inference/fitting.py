@@ -42,7 +42,9 @@ def fit_halos(
     if not per_halo["n_tracers"].any():
         raise problem.nothing_inside()
 
-    fields: dict[str, Any] = {name: x[0] if problem.labels is None else x for name, x in per_halo.items()}
+    fields: dict[str, Any] = {
+        name: x[0] if problem.labels is None else x for name, x in per_halo.items()
+    }
     fields |= _join_populations(problem, per_tracer)
     fit = Fit(
         **fields,

@@ -106,6 +106,15 @@ class HaloModel:
     def cosmology(self) -> Cosmology:
         return self._options.cosmology
 
+    @property
+    def sun(self) -> Sun:
+        return self._options.sun
+
+    @property
+    def depth(self) -> float:
+        """How far members reach along the line of sight, each way, in units of R200."""
+        return self._options.depth or self.template.info.depth
+
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "HaloModel":
         """A copy that moves its tracers to a device or dtype. Without it, a model follows them."""
         device, dtype = (None, device) if isinstance(device, torch.dtype) else (device, dtype)

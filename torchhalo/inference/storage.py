@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.output import check_table_path, write_table
-from torchhalo.files import Format, PathLike, check_writable
+from torchhalo.files import Format, PathLike, check_writable, decode_labels, encode_labels
 from torchhalo.inference.result import Fit
 from torchhalo.physics.cosmology import Cosmology
 from torchhalo.templates.base import pack_template
@@ -71,12 +71,3 @@ def load_fit(path: PathLike) -> Fit:
         )
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
         raise FIT_FORMAT.damaged(path, repr(error)) from error
-
-
-def encode_labels(labels: np.ndarray) -> np.ndarray:
-    """HDF5 holds text as UTF-8 bytes."""
-    return np.char.encode(labels.astype(str)) if labels.dtype.kind in "UOT" else labels
-
-
-def decode_labels(stored: np.ndarray) -> np.ndarray:
-    return np.char.decode(stored) if stored.dtype.kind == "S" else stored

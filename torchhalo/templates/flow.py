@@ -1,7 +1,6 @@
 """The flow template: a normalizing flow for the density of orbits in (E, j^2)."""
 
 import functools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -19,7 +18,9 @@ from torchhalo.templates.marginals import Marginals
 from torchhalo.templates.projection import Projection
 from torchhalo.templates.spline import TAIL_SLOPE, OrbitGrid, SplineTemplate
 
-_MARGIN = 0.05  # around the flow's support, so that f is finite on its edges
+PADDING = 0.1  # the flow's j^2 runs this far past 0 and 1, so that f is finite and smooth there
+_MARGIN = PADDING / 2
+_STRETCH = 1.3  # spreads the energies over the range in which the network is flexible
 
 
 @dataclass(frozen=True)
@@ -33,21 +34,21 @@ class FlowSpace:
     grid: OrbitGrid
     log_max_momentum2: Spline  # of u, for the training sample's r_lim
     log_volume: Spline  # of u, with T_r averaged over j^2, which keeps it smooth and above zero
-    u_range: tuple[float, float]  # of the training sample
+    u_spread: tuple[float, float, float, float]  # the sample's least, mean, width and greatest u
 
-    def place(self, energy: Tensor, momentum2: Tensor) -> tuple[Tensor, Tensor]:
-        """The point [..., 2] of the plane, and what to add to its ln density to get ln f."""
-        (low, high), u = self.u_range, self.grid.energy_coordinate(energy)
-        j2 = momentum2 * (-self.log_max_momentum2(u)).exp()
-        capped = _level_off(u, high)
-        inside = -_level_off(-capped, -low)
-        shares = (inside - low) / (high - low), _level_off(j2, 1.0)
-        padded = (torch.stack(torch.broadcast_tensors(*shares), -1) + 2 * _MARGIN) / (
-            1 + 4 * _MARGIN
-        )
-        point = torch.special.ndtri(padded.clamp(1e-3, 1 - 1e-3))
-        log_jacobian = 0.5 * point.square().sum(-1) - math.log(high - low)
-        return point, log_jacobian - self.log_volume(inside) - TAIL_SLOPE * (u - capped)
+    def coordinates(self, energy: Tensor, momentum2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """u and j^2, which level off beyond the sample, and how far u lies above it."""
+        (low, *_, high), u = self.u_spread, self.grid.energy_coordinate(energy)
+        j2, capped = momentum2 * (-self.log_max_momentum2(u)).exp(), _level_off(u, high)
+        return -_level_off(-capped, -low), _level_off(j2, 1.0), u - capped
+
+    def place(self, u: Tensor, j2: Tensor) -> tuple[Tensor, Tensor]:
+        """The point [..., 2] of the plane, and ln of its Jacobian up to a constant."""
+        _, mean, width, _ = self.u_spread
+        first = ((u - mean) / width).asinh()
+        second = torch.special.ndtri((j2 + PADDING) / (1 + 2 * PADDING))
+        point = torch.stack(torch.broadcast_tensors(_STRETCH * first, second), -1)
+        return point, 0.5 * second**2 - first.cosh().log()
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,15 @@ class Flow:
     _networks: dict[Any, torch.nn.Module] = field(default_factory=dict, repr=False)
 
     def log_f(self, energy: Tensor, momentum2: Tensor) -> Tensor:
-        point, log_jacobian = self.space.place(energy, momentum2)
+        u, j2, excess = self.space.coordinates(energy, momentum2)
+        point, log_jacobian = self.space.place(u, j2)
         key = (point.device, point.dtype)
         if key not in self._networks:
             network = build_network(**self.architecture).double()
             network.load_state_dict({k: torch.from_numpy(x) for k, x in self.weights.items()})
             self._networks[key] = network.requires_grad_(False).to(*key)
-        return self._networks[key]().log_prob(point) + log_jacobian
+        log_density = self._networks[key]().log_prob(point) + log_jacobian
+        return log_density - self.space.log_volume(u) - TAIL_SLOPE * excess
 
 
 class FlowTemplate(SplineTemplate):
@@ -105,7 +108,7 @@ class FlowTemplate(SplineTemplate):
 
     def _stored(self) -> Stored:
         (settings, arrays), space = super()._stored(), self.flow.space
-        settings |= {"architecture": dict(self.flow.architecture), "u_range": space.u_range}
+        settings |= {"architecture": dict(self.flow.architecture), "u_spread": space.u_spread}
         arrays |= {f"flow/weights/{name}": x for name, x in self.flow.weights.items()}
         arrays["flow/log_max_momentum2"] = space.log_max_momentum2.coefficients.numpy()
         arrays["flow/log_volume"] = space.log_volume.coefficients.numpy()
@@ -120,7 +123,7 @@ class FlowTemplate(SplineTemplate):
             Spline(table.grid.axes[:1], torch.from_numpy(arrays[f"flow/{name}"]))
             for name in ("log_max_momentum2", "log_volume")
         )
-        space = FlowSpace(table.grid, largest, volume, tuple(settings["u_range"]))
+        space = FlowSpace(table.grid, largest, volume, tuple(settings["u_spread"]))
         check_architecture(**settings["architecture"])
         prefix = "flow/weights/"
         weights = {k.removeprefix(prefix): x for k, x in arrays.items() if k.startswith(prefix)}
@@ -130,7 +133,9 @@ class FlowTemplate(SplineTemplate):
 
 def check_architecture(transforms: int, degree: int, hidden: int) -> None:
     if not (1 <= transforms <= 16 and 4 <= degree <= 128 and 4 <= hidden <= 1024):
-        raise InputError("a flow takes transforms from 1-16, degree from 4-128, hidden from 4-1024.")
+        raise InputError(
+            "a flow takes transforms from 1-16, degree from 4-128, hidden from 4-1024."
+        )
 
 
 def build_network(transforms: int, degree: int, hidden: int, seed: int = 0) -> torch.nn.Module:

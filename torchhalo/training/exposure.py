@@ -11,6 +11,7 @@ from torchhalo.training.sample import TrainingSample
 
 _CHUNK = 20_000
 _ROUNDS = 50
+_HEAVIEST = 30  # times the median weight: an orbit that barely enters a window counts no more
 
 
 def limiting_radius(sample: TrainingSample) -> float:
@@ -18,19 +19,21 @@ def limiting_radius(sample: TrainingSample) -> float:
     return min(R_LIMIT, float(sample.r_outer.quantile(0.75)))
 
 
-def orbit_times(sample: TrainingSample, r_limit: float) -> tuple[Tensor, Tensor]:
-    """For each satellite: T_r as the stacked hosts see it, and T_r inside `r_limit`."""
+def orbit_weights(sample: TrainingSample, r_limit: float, period: Tensor) -> Tensor:
+    """Weights under which each satellite's orbit is seen for `period`, whatever its windows.
+
+    They are zero for orbits that stay outside `r_limit`.
+    """
     rate, window = _stacked_rate(sample), (sample.r_inner.min(), sample.r_outer.max())
-    seen, inside = [], []
+    seen, enters = [], []
     for energy, momentum2 in zip(
         sample.energy.split(_CHUNK), sample.momentum2.split(_CHUNK), strict=True
     ):
-        orbit = (energy, *turning_points(energy, momentum2))
-        seen.append(2 * travel_time(*orbit, *window, nodes=32, rate=rate))
-        inside.append(2 * travel_time(*orbit, 0, r_limit, nodes=12))
-    # Quadrature can miss a window that an orbit only grazes, though the satellite was seen in it.
-    floor = 1e-2 * torch.cat(inside).clamp(min=1e-3) * rate(sample.r)
-    return torch.cat(seen).maximum(floor), torch.cat(inside)
+        pericentre, apocentre = turning_points(energy, momentum2)
+        seen.append(2 * travel_time(energy, pericentre, apocentre, *window, nodes=32, rate=rate))
+        enters.append(pericentre < r_limit)
+    ratio = period / torch.cat(seen)
+    return sample.weight * ratio.clamp(max=_HEAVIEST * ratio.median()) * torch.cat(enters)
 
 
 def _stacked_rate(sample: TrainingSample) -> Callable[[Tensor], Tensor]:

@@ -14,6 +14,7 @@ from torchhalo.numerics.spline import Spline
 from torchhalo.physics.integrals import max_momentum2
 from torchhalo.physics.orbits import radial_period
 from torchhalo.templates.flow import (
+    PADDING,
     Flow,
     FlowSpace,
     FlowTemplate,
@@ -23,14 +24,13 @@ from torchhalo.templates.flow import (
 from torchhalo.templates.info import TemplateInfo
 from torchhalo.templates.marginals import invert_log_linear
 from torchhalo.templates.spline import OrbitGrid
-from torchhalo.training.exposure import limiting_radius, orbit_times
+from torchhalo.training.exposure import limiting_radius, orbit_weights
 from torchhalo.training.runner import RunOptions, run_trainer
 from torchhalo.training.sample import TrainingSample
 
-_STEPS_PER_EPOCH, _BATCH = 40, 2048
+_STEPS_PER_EPOCH, _BATCH = 40, 1024
 _HELD_OUT_SHARE = 5  # one in so many volumes
 _MOST_HELD_OUT = 20_000
-_HEAVIEST = 30  # times the median weight: an orbit that barely enters a window counts no more
 
 
 def train_flow(
@@ -41,8 +41,8 @@ def train_flow(
     transforms: int = 2,
     degree: int = 16,
     hidden: int = 32,
-    epochs: int = 60,
-    patience: int = 8,
+    epochs: int = 40,
+    patience: int = 10,
     learning_rate: float = 0.01,
     bake: bool = True,
 ) -> FlowTemplate:
@@ -50,8 +50,9 @@ def train_flow(
     check_architecture(**architecture)
     r_limit = limiting_radius(sample)
     space = _space(sample, r_limit)
-    points, weight = space.place(sample.energy, sample.momentum2)[0], _weights(sample, space, r_limit)
-    held_out = sample.folds(_HELD_OUT_SHARE, run.seed) == 0
+    points, rows = _mirrored(sample, space)
+    weight = orbit_weights(sample, r_limit, _period(sample, space))[rows]
+    held_out = sample.folds(_HELD_OUT_SHARE, run.seed)[rows] == 0
     network = build_network(**architecture, seed=run.seed).double()
     module = FlowFit(network, points, weight, held_out, learning_rate, run.seed)
     run_trainer(
@@ -61,7 +62,8 @@ def train_flow(
         label="flow",
         max_epochs=epochs,
         callbacks=[pl.callbacks.EarlyStopping("held_out_loss", patience=patience)],
-        state_name="flow-" + fingerprint(points.numpy().round(6), architecture, learning_rate, run.seed),
+        state_name="flow-"
+        + fingerprint(points.numpy().round(6), architecture, learning_rate, run.seed),
     )
     torch.nn.utils.vector_to_parameters(module.best.cpu(), network.cpu().parameters())
     weights = {name: x.detach().numpy().copy() for name, x in network.state_dict().items()}
@@ -94,7 +96,7 @@ class FlowFit(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
-        return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.93)]
+        return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)]
 
     def training_step(self, _: Tensor) -> Tensor:
         random = np.random.default_rng([self.seed, self.global_step])
@@ -126,13 +128,20 @@ def _space(sample: TrainingSample, r_limit: float) -> FlowSpace:
     volume = 4 * math.pi**2 * period * largest / (1 + grid.log_weight / energy)
     u = grid.energy_coordinate(sample.energy).clamp(axis[0].start + 0.1, axis[0].stop - 0.2)
     splines = (Spline.interpolating(axis, x.log()) for x in (largest, volume))
-    return FlowSpace(grid, next(splines), next(splines), (float(u.min()), float(u.max())))
+    spread = (float(u.min()), float(u.mean()), float(u.std()), float(u.max()))
+    return FlowSpace(grid, next(splines), next(splines), spread)
 
 
-def _weights(sample: TrainingSample, space: FlowSpace, r_limit: float) -> Tensor:
-    """Each satellite stands for the flow's volume at its orbit, over the volume that was seen."""
-    seen, inside = orbit_times(sample, r_limit)
+def _mirrored(sample: TrainingSample, space: FlowSpace) -> tuple[Tensor, Tensor]:
+    """Points of the plane and the satellite of each. Mirror images fill the padding in j^2."""
+    u, j2, _ = space.coordinates(sample.energy, sample.momentum2)
+    images = torch.stack([j2.clamp(max=1), -j2, 2 - j2.clamp(max=1)])
+    image, rows = ((images - 0.5).abs() < 0.5 + 0.999 * PADDING).nonzero().unbind(-1)
+    return space.place(u[rows], images[image, rows])[0], rows
+
+
+def _period(sample: TrainingSample, space: FlowSpace) -> Tensor:
+    """4 pi^2 times the T_r that the flow's volume implies for each satellite."""
     u = space.grid.energy_coordinate(sample.energy)
     log_ratio = space.log_volume(u) - space.log_max_momentum2(u)
-    ratio = log_ratio.exp() * (1 + space.grid.log_weight / sample.energy) / seen
-    return sample.weight * ratio.clamp(max=_HEAVIEST * ratio.median()) * (inside > 0)
+    return log_ratio.exp() * (1 + space.grid.log_weight / sample.energy)

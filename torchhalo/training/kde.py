@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from torchhalo.progress import progress_bar
 from torchhalo.templates.info import TemplateInfo
 from torchhalo.templates.marginals import invert_log_linear
 from torchhalo.templates.spline import TAIL_SLOPE, OrbitGrid, SplineTemplate
-from torchhalo.training.exposure import limiting_radius, orbit_times
+from torchhalo.training.exposure import limiting_radius, orbit_weights
 from torchhalo.training.runner import RunOptions
 from torchhalo.training.sample import TrainingSample
 from torchhalo.training.windows import WindowQuadrature
@@ -22,8 +23,10 @@ from torchhalo.training.windows import WindowQuadrature
 _NEIGHBOURS = 50
 _WIDTHS = (15.0, 24.0)  # of the paper's kernel in E and j^2, in units of the local separation
 _SCALES = (1.0, 0.7, 0.5, 0.35, 0.25, 0.18, 0.12)
+_TOLERANCE = 0.003  # in ln p for each satellite; a smoother f gives better Laplace errors
 _FOLDS = 4
 _ENERGY_CELLS, _CIRCULARITY_CELLS = 128, 16
+_PERIOD_BLUR = (6, 1)  # in cells
 _CHUNK = 10_000
 
 
@@ -33,7 +36,7 @@ def train_kde(
     """`scale` multiplies the paper's kernel widths. By default held-out hosts choose it."""
     cells = _Cells.covering(sample)
     fold = sample.folds(_FOLDS, run.seed)
-    kernels = _Kernels.of(sample, fold, cells.r_limit)
+    kernels = _Kernels.of(sample, fold, cells)
     if scale is None:
         scale = _best_scale(sample, fold, kernels, cells, info, run.progress)
     info = replace(info, provenance={**info.provenance, "kernel_scale": scale})
@@ -50,14 +53,14 @@ class _Kernels:
     fold: Tensor
 
     @classmethod
-    def of(cls, sample: TrainingSample, fold: Tensor, r_limit: float) -> "_Kernels":
-        seen, inside = orbit_times(sample, r_limit)
-        j2 = circularity2(sample.energy, sample.momentum2, r_limit).clamp(max=1)
-        points = torch.stack([sample.energy, j2], -1)[inside > 0]
+    def of(cls, sample: TrainingSample, fold: Tensor, cells: "_Cells") -> "_Kernels":
+        j2 = circularity2(sample.energy, sample.momentum2, cells.r_limit).clamp(max=1)
+        period = cells.log_period(cells.grid.energy_coordinate(sample.energy), j2.sqrt()).exp()
+        weight = orbit_weights(sample, cells.r_limit, period)
+        points = torch.stack([sample.energy, j2], -1)[weight > 0]
         distance = KDTree(points).query(points, [min(_NEIGHBOURS + 1, len(points))], workers=-1)[0]
         separation = torch.from_numpy(distance[:, 0]) * math.sqrt(math.pi / _NEIGHBOURS)
-        weight = sample.weight * inside / seen
-        return cls(points, separation.clamp(min=1e-6), weight[inside > 0], fold[inside > 0])
+        return cls(points, separation.clamp(min=1e-6), weight[weight > 0], fold[weight > 0])
 
     def spread(self, cells: "_Cells", scale: float) -> Tensor:
         """The weight that each fold puts in each cell, with mirrors at E = 0 and j^2 = 0 and 1."""
@@ -83,6 +86,7 @@ class _Cells:
     centres: tuple[Axis, Axis]
     energy_edges: Tensor
     j2_edges: Tensor
+    log_period: Spline
     volume: Tensor
 
     @classmethod
@@ -98,8 +102,12 @@ class _Cells:
         energy = invert_log_linear(u_axis.nodes(), grid.log_weight)[:, None]
         largest, j2_edges = max_momentum2(energy, r_limit), j_edges.nodes() ** 2
         period = radial_period(energy, largest * j_axis.nodes() ** 2, 0, r_limit)
+        # T_r has a cusp where the apocentre meets r_lim, which no kernel can follow. The weights
+        # and the volumes share one blurred T_r, so that it cancels from f.
+        period = torch.from_numpy(gaussian_filter(period.numpy(), _PERIOD_BLUR, mode="nearest"))
+        log_period = Spline.interpolating((u_axis, j_axis), period.log())
         volume = 4 * math.pi**2 * period * largest * energy_edges.diff()[:, None] * j2_edges.diff()
-        return cls(grid, r_limit, (u_axis, j_axis), energy_edges, j2_edges, volume)
+        return cls(grid, r_limit, (u_axis, j_axis), energy_edges, j2_edges, log_period, volume)
 
     def template(self, weight: Tensor, info: TemplateInfo) -> SplineTemplate:
         """f = weight / volume, continued beyond the cells and into the corner above L_lim."""
@@ -111,8 +119,7 @@ class _Cells:
         def log_f(energy: Tensor, momentum2: Tensor) -> Tensor:
             u = self.grid.energy_coordinate(energy)
             j = circularity2(energy, momentum2.minimum(corner), self.r_limit).clamp(min=0).sqrt()
-            # The last cell is left out: T_r vanishes there for orbits that graze r_lim.
-            inside = u.clamp(u_axis.start, u_axis.stop), j.clamp(max=j_axis.stop - j_axis.step)
+            inside = u.clamp(u_axis.start, u_axis.stop), j.clamp(max=j_axis.stop)
             return table(*inside) - TAIL_SLOPE * (u - u_axis.stop).clamp(min=0)
 
         return SplineTemplate(info, self.grid, self.grid.tabulate(log_f), "kde")
@@ -130,7 +137,7 @@ def _best_scale(
     info: TemplateInfo,
     progress: bool,
 ) -> float:
-    """The scale at which each fold's satellites are likeliest under the other folds' template."""
+    """The widest kernel under which held-out satellites are about as likely as under the best."""
     windows = WindowQuadrature.over(sample.r_inner, sample.r_outer)
     scores = dict.fromkeys(_SCALES, 0.0)
     with progress_bar("Choosing the kernel", len(_SCALES), progress) as advance:
@@ -142,4 +149,4 @@ def _best_scale(
                 log_p = log_p - windows.log_counts(log_f)[sample.host[rows]]
                 scores[scale] += float(sample.weight[rows] @ log_p)
             advance(1)
-    return max(scores, key=scores.__getitem__)
+    return max(scale for scale in _SCALES if scores[scale] > max(scores.values()) - _TOLERANCE)

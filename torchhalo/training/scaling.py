@@ -39,7 +39,9 @@ def host_likelihood(template: Template, simulation: Simulation) -> Likelihood:
 
 
 @torch.no_grad()
-def fit_scaling(template: Template, simulation: Simulation, responses: tuple[float, float]) -> Scaling:
+def fit_scaling(
+    template: Template, simulation: Simulation, responses: tuple[float, float]
+) -> Scaling:
     """The best scaling whose response lies in the given range."""
     simulation = simulation.select_hosts(simulation.richness > 0)
     bounds = ((*_LOWER, responses[0]), (*_UPPER, responses[1]))

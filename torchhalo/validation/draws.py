@@ -60,8 +60,7 @@ def draw_tracers(
     Satellites are drawn without replacement, so a host with too few gives no mock, and the batch is
     None if all have too few. "projected" sees each mock along a random axis of its own.
     """
-    if observables not in OBSERVABLES:
-        raise InputError(f"observables is {observables!r}; choose from {', '.join(OBSERVABLES)}.")
+    check_observables(observables)
     rmin, rmax = (window or HostWindow()).of(simulation)
     random = np.random.default_rng(seed)
     members = simulation.host.argsort(stable=True).split(simulation.richness.tolist())
@@ -79,18 +78,25 @@ def draw_tracers(
     if not parts:
         return None, simulation.host[:0]
     rows, axis, host = map(torch.cat, zip(*parts, strict=True))
-    columns = observe(simulation.position[rows], simulation.velocity[rows], observables, axis)
+    position, velocity = simulation.position[rows], simulation.velocity[rows]
+    if observables == "projected":
+        v_los = (velocity * axis[:, None]).sum(-1)
+        columns: dict[str, Any] = {"r_proj": _projected_radius(position, axis), "v_los": v_los}
+    else:
+        columns = observe(position, velocity, observables)
     return Tracers(**columns, rmin=rmin[host, None], rmax=rmax[host, None]), host
 
 
-def observe(position: Tensor, velocity: Tensor, observables: str, axis: Tensor) -> dict[str, Any]:
-    """Canonical columns from vectors [halos, tracers, 3], and each halo's line of sight."""
+def check_observables(observables: str) -> None:
+    if observables not in OBSERVABLES:
+        raise InputError(f"observables is {observables!r}; choose from {', '.join(OBSERVABLES)}.")
+
+
+def observe(position: Tensor, velocity: Tensor, observables: str) -> dict[str, Tensor]:
+    """Host-centred columns from vectors [..., 3]."""
     if observables == "full":
         names = ("x", "y", "z", "vx", "vy", "vz")
         return dict(zip(names, (*position.unbind(-1), *velocity.unbind(-1)), strict=True))
-    if observables == "projected":
-        v_los = (velocity * axis[:, None]).sum(-1)
-        return {"r_proj": _projected_radius(position, axis), "v_los": v_los}
     r, v_r, v_t = to_spherical(position, velocity)
     known = {"v_r": v_r, "v_t": v_t, "v_tot": velocity.norm(dim=-1), "r": r}
     return {"r": r, observables: known[observables]}

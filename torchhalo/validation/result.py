@@ -1,0 +1,107 @@
+"""Mock fits of simulated hosts, and what they say about bias, scatter and coverage."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchhalo.files import Format, PathLike, decode_labels, encode_labels
+from torchhalo.templates.info import Scatter
+
+VALIDATION_FORMAT = Format("validation", version=1, max_bytes=16_000_000_000)
+PARAMETERS = ("lg_m200", "lg_c")
+ONE_SIGMA = 0.6827
+_RESAMPLES = 400
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """Two tables of NumPy columns.
+
+    `hosts` has `name`, `fold`, and the true `lg_m200` and `lg_c`. `fits` has `n_tracers`, `host`
+    (an index), `converged`, `at_bound`, and the fitted `lg_m200` and `lg_c`, each with `_err` and
+    `_err_total`.
+    """
+
+    hosts: Columns
+    fits: Columns
+    settings: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return f"Validation({len(self.fits['host'])} fits of {len(self.hosts['name'])} hosts)"
+
+    def offsets(self, name: str = "lg_m200") -> np.ndarray:
+        """The fitted minus the true `lg_m200` or `lg_c` of each fit."""
+        return self.fits[name] - self.hosts[name][self.fits["host"]]
+
+    def scatter(self, rows: np.ndarray | slice = slice(None)) -> Scatter:
+        """What must be added to the statistical errors for 68% of the fits to hold the truth."""
+        needed = [self.offsets(x)[rows] ** 2 - self.fits[f"{x}_err"][rows] ** 2 for x in PARAMETERS]
+        return Scatter(*(_root_of_quantile(variance) for variance in needed))
+
+    def summary(self) -> list[dict[str, Any]]:
+        """One record for each number of tracers. Keys in `_err` are bootstrap errors over hosts."""
+        return [self._record(n) for n in np.unique(self.fits["n_tracers"]).tolist()]
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned HDF5 file, which `load_validation` reads."""
+        arrays = {f"fits/{name}": x for name, x in self.fits.items()}
+        arrays |= {f"hosts/{name}": encode_labels(x) for name, x in self.hosts.items()}
+        VALIDATION_FORMAT.write(path, {"settings": self.settings}, arrays)
+
+    def _record(self, n_tracers: int) -> dict[str, Any]:
+        rows = self.fits["n_tracers"] == n_tracers
+        used, host = np.unique(self.fits["host"][rows], return_inverse=True)
+        record: dict[str, Any] = {
+            "n_tracers": n_tracers,
+            "n_hosts": len(used),
+            "n_fits": len(host),
+            "n_unconverged": int((~self.fits["converged"][rows]).sum()),
+            "n_at_bound": int(self.fits["at_bound"][rows].sum()),
+        }
+        # The first row of counts is the sample itself.
+        random = np.random.default_rng(0)
+        counts = random.multinomial(len(used), np.full(len(used), 1 / len(used)), _RESAMPLES)
+        counts = np.vstack([np.ones(len(used)), counts])
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return counts @ np.bincount(host, values) / (counts @ np.bincount(host))
+
+        for name in PARAMETERS:
+            offset = self.offsets(name)[rows]
+            bias = mean(offset)
+            found = {"bias": bias, "scatter": np.sqrt((mean(offset**2) - bias**2).clip(0))}
+            for label, suffix in (("coverage", "_err"), ("coverage_total", "_err_total")):
+                error = self.fits[name + suffix][rows]
+                found[label] = mean(abs(offset) < error) * (
+                    math.nan if np.isnan(error).all() else 1
+                )
+            for label, values in found.items():
+                record[f"{label}_{name}"] = _finite(values[0])
+                record[f"{label}_{name}_err"] = _finite(values[1:].std())
+        return record
+
+
+def load_validation(path: PathLike) -> Validation:
+    header, arrays = VALIDATION_FORMAT.read(path)
+    tables: dict[str, Columns] = {"hosts": {}, "fits": {}}
+    try:
+        for key, values in arrays.items():
+            table, name = key.split("/")
+            tables[table][name] = decode_labels(values)
+        return Validation(tables["hosts"], tables["fits"], header["settings"])
+    except (KeyError, ValueError) as error:
+        raise VALIDATION_FORMAT.damaged(path, repr(error)) from error
+
+
+def _root_of_quantile(variance: np.ndarray) -> float:
+    usable = variance[np.isfinite(variance)]
+    return math.sqrt(max(np.quantile(usable, ONE_SIGMA), 0)) if len(usable) else math.nan
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -1,0 +1,245 @@
+"""Fit many mock observations of simulated hosts, on hosts that the template never saw."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchhalo.data.simulation import Simulation
+from torchhalo.devices import usable_device
+from torchhalo.errors import HaloWarning, InputError, warn
+from torchhalo.files import PathLike, fingerprint
+from torchhalo.inference.model import HaloModel
+from torchhalo.progress import progress_bar
+from torchhalo.templates.base import Template, pack_template
+from torchhalo.templates.library import load_template
+from torchhalo.validation.draws import HostWindow, check_observables, draw_tracers
+from torchhalo.validation.methods import METHODS, estimate
+from torchhalo.validation.result import PARAMETERS, Columns, Validation
+from torchhalo.validation.workspace import Store, Team
+
+_TRACERS_AT_ONCE = 200_000
+
+
+def validate(
+    simulation: Simulation,
+    *,
+    tracers: int | Sequence[int] = (20, 40, 80),
+    repeats: int = 50,
+    template: PathLike | Template | Sequence[Template] | None = None,
+    window: HostWindow | None = None,
+    observables: str = "full",
+    method: str = "f",
+    folds: int = 4,
+    seed: int = 0,
+    model: Mapping[str, Any] | None = None,
+    training: Mapping[str, Any] | None = None,
+    device: str = "cpu",
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+) -> Validation:
+    """Draw each number of `tracers` from every host `repeats` times, and fit them all.
+
+    Without a `template`, each of the `folds` of volumes is weighed with one trained on the others;
+    `training` holds arguments for `train_template`. A list from `train_folds` saves that work.
+    `model` holds arguments for `HaloModel`. `observables` and `method` are described in
+    docs/validation.md. Finished work is kept in the folder `checkpoint`, and a run resumes from it.
+    """
+    sizes = sorted({tracers} if isinstance(tracers, int) else set(tracers))
+    _check(sizes, repeats, seed, observables, method)
+    window, team = window or HostWindow(), Team(str(usable_device(device)))
+    options = asdict(simulation.cosmology) | {"interlopers": False} | dict(model or {})
+    HaloModel(**options)  # so that bad options fail before the training
+    given = _given(template)
+    crossed = len(given) != 1
+    fold = (
+        simulation.folds(len(given) or folds, seed)
+        if crossed
+        else np.zeros(simulation.n_hosts, int)
+    )
+    settings = {
+        "tracers": sizes,
+        "repeats": repeats,
+        "window": asdict(window),
+        "observables": observables,
+        "method": method,
+        "seed": seed,
+        "template": None if crossed else given[0].info.name,
+        "model": {name: _plain(value) for name, value in options.items()},
+        "training": {name: _plain(value) for name, value in (training or {}).items()},
+        "input": list(simulation.notes),
+    }
+    batches = list(_batches(fold, sizes, repeats))
+    _check_richness(simulation, window, sizes, observables)
+
+    store = Store(checkpoint, _key(simulation, fold, given, settings) if checkpoint else "")
+    run = {"seed": seed, "device": device, "progress": progress, "checkpoint": checkpoint}
+    templates = given or [
+        store.template(
+            f"fold-{k}", partial(_train, simulation, fold != k, run | dict(training or {})), team
+        )
+        for k in range(fold.max() + 1)
+    ]
+    models = [HaloModel(one, **options).to(team.device) for one in templates]
+    parts = {}
+    with progress_bar("Fitting mocks", len(batches[team.rank :: team.size]), progress) as advance:
+        for k in range(team.rank, len(batches), team.size):
+            batch = batches[k]
+            work = partial(
+                batch.fit, simulation, models[batch.fold], window, observables, method, (seed, k)
+            )
+            parts[k] = store.columns(f"batch-{k}", work)
+            advance(1)
+    parts = {k: part for own in team.gather(parts) for k, part in own.items() if part}
+
+    hosts = {"name": simulation.names, "fold": fold}
+    hosts |= {name: getattr(simulation, name).numpy() for name in PARAMETERS}
+    fits = {
+        name: np.concatenate([parts[k][name] for k in sorted(parts)])
+        for name in next(iter(parts.values()), ())
+    }
+    result = Validation(hosts, fits, settings)
+    _report_gaps(result, sizes, window)
+    if crossed:
+        _calibrate_by_fold(result)
+    return result
+
+
+def train_folds(
+    simulation: Simulation, folds: int = 4, seed: int = 0, **training: Any
+) -> list[Template]:
+    """The templates that `validate` would train with this seed, to share between several runs."""
+    fold = simulation.folds(folds, seed)
+    return [_train(simulation, fold != k, training | {"seed": seed}) for k in range(fold.max() + 1)]
+
+
+@dataclass(frozen=True)
+class _Batch:
+    n_tracers: int
+    fold: int
+    hosts: np.ndarray
+    repeats: int
+
+    def fit(
+        self,
+        simulation: Simulation,
+        model: HaloModel,
+        window: HostWindow,
+        observables: str,
+        method: str,
+        seed: tuple[int, int],
+    ) -> Columns:
+        chosen = simulation.select_hosts(np.isin(np.arange(simulation.n_hosts), self.hosts))
+        tracers, host = draw_tracers(
+            chosen,
+            self.n_tracers,
+            repeats=self.repeats,
+            window=window,
+            observables=observables,
+            seed=seed,
+        )
+        if tracers is None:
+            return {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", HaloWarning)  # the summary counts the failures
+            fit = model.fit(tracers)
+        names = [name + end for name in PARAMETERS for end in ("", "_err", "_err_total")]
+        found = {
+            name: getattr(fit, name) for name in (*names, "n_tracers", "converged", "at_bound")
+        }
+        if method != "f":
+            best = estimate(method, tracers, model.template, model.cosmology, fit.lg_m200.cpu())
+            found |= {name: torch.full_like(best[:, 0], torch.nan) for name in names}
+            found |= {"lg_m200": best[:, 0], "lg_c": best[:, 1], "at_bound": best[:, 1] % 2 == 0}
+            found["converged"] = best.isfinite().all(-1)
+        return {name: x.cpu().numpy() for name, x in found.items()} | {
+            "host": self.hosts[host.numpy()]
+        }
+
+
+def _batches(fold: np.ndarray, sizes: Sequence[int], repeats: int) -> Iterator[_Batch]:
+    """Pieces of bounded size, which do not depend on the number of processes."""
+    for n_tracers in sizes:
+        mocks = max(1, _TRACERS_AT_ONCE // n_tracers)
+        for k in range(fold.max() + 1):
+            members = np.flatnonzero(fold == k)
+            for hosts in np.array_split(members, -(-len(members) // mocks)):
+                step = mocks // len(hosts)
+                for done in range(0, repeats, step):
+                    yield _Batch(n_tracers, k, hosts, min(step, repeats - done))
+
+
+def _given(template: PathLike | Template | Sequence[Template] | None) -> list[Template]:
+    if isinstance(template, list | tuple):
+        return list(template)
+    return [] if template is None else [load_template(template)]  # type: ignore[arg-type]
+
+
+def _train(simulation: Simulation, hosts: np.ndarray, training: Mapping[str, Any]) -> Template:
+    from torchhalo.training.train import train_template  # Lightning is slow to import
+
+    return train_template(simulation.select_hosts(hosts), **training)
+
+
+def _calibrate_by_fold(result: Validation) -> None:
+    """Give each fold the total errors that follow from the scatter of the other folds."""
+    fold = result.hosts["fold"][result.fits["host"]]
+    for k in np.unique(fold):
+        scatter, own = result.scatter(fold != k), fold == k
+        for name in PARAMETERS:
+            total = np.hypot(result.fits[f"{name}_err"][own], getattr(scatter, name))
+            result.fits[f"{name}_err_total"][own] = total
+
+
+def _check(sizes: Sequence[int], repeats: int, seed: int, observables: str, method: str) -> None:
+    if not sizes or sizes[0] < 1 or repeats < 1 or seed < 0:
+        raise InputError("tracers and repeats must be at least 1, and the seed at least 0.")
+    check_observables(observables)
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}.")
+    if method != "f" and observables != "full":
+        raise InputError(f"the method {method} needs full observables, not {observables}.")
+
+
+def _check_richness(
+    simulation: Simulation, window: HostWindow, sizes: Sequence[int], observables: str
+) -> None:
+    rmin, rmax = (limit[simulation.host] for limit in window.of(simulation))
+    r = simulation.position.norm(dim=-1)
+    inside = (r >= rmin) & ((r <= rmax) | (observables == "projected"))
+    most = int(torch.bincount(simulation.host[inside], minlength=1).max())
+    if most < sizes[-1]:
+        raise InputError(
+            f"no host has {sizes[-1]} satellites at {window}: the richest has {most}. "
+            "Ask for fewer tracers, or give another window."
+        )
+
+
+def _report_gaps(result: Validation, sizes: Sequence[int], window: HostWindow) -> None:
+    fits, n_hosts = result.fits, len(result.hosts["name"])
+    for n in sizes:
+        used = len(np.unique(fits["host"][fits["n_tracers"] == n])) if fits else 0
+        if not used:
+            raise InputError(f"no host shows {n} satellites at {window}. Ask for fewer tracers.")
+        if used < n_hosts:
+            warn(
+                f"{n_hosts - used} of {n_hosts} hosts have under {n} satellites at {window}, and give no mocks of that size."
+            )
+    if failed := int((~fits["converged"]).sum()):
+        warn(f"{failed} of {len(fits['host'])} fits did not converge. They stay in the figures.")
+
+
+def _key(
+    simulation: Simulation, fold: np.ndarray, given: Sequence[Template], settings: object
+) -> str:
+    tensors = [x.numpy() for x in vars(simulation).values() if isinstance(x, torch.Tensor)]
+    packed = [part for one in map(pack_template, given) for part in (one[0], *one[1].values())]
+    return fingerprint(settings, fold, *tensors, *packed)
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, bool | int | float | str | None) else repr(value)

@@ -1,0 +1,72 @@
+"""Where a validation runs: the processes that share it, and the folder that lets it resume."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from torchhalo.errors import InputError
+from torchhalo.files import Format, PathLike
+from torchhalo.progress import is_first_process
+from torchhalo.templates.base import Template
+from torchhalo.templates.library import load_template
+from torchhalo.validation.result import Columns
+
+T = TypeVar("T")
+
+_PART_FORMAT = Format("validation part", version=1, max_bytes=1_000_000_000)
+
+
+class Team:
+    """This process alone, or all that torchrun started, joined by Lightning Fabric."""
+
+    def __init__(self, device: str) -> None:
+        self.device, self.rank, self.size = device, 0, int(os.environ.get("WORLD_SIZE", 1))
+        self._fabric: Any = None
+        if self.size > 1:
+            from lightning_fabric import Fabric  # slow to import
+
+            from torchhalo.training.runner import hardware, quiet_lightning
+
+            with quiet_lightning():
+                self._fabric = Fabric(**hardware(device))
+                self._fabric.launch()
+            self.device, self.rank = str(self._fabric.device), self._fabric.global_rank
+
+    def gather(self, own: T) -> list[T]:
+        """What every process holds, in the order of their ranks."""
+        if self._fabric is None:
+            return [own]
+        return [self._fabric.broadcast(own, src=rank) for rank in range(self.size)]
+
+
+class Store:
+    """Finished pieces of one run, in files that start with its `key`. No folder keeps nothing."""
+
+    def __init__(self, folder: PathLike | None, key: str) -> None:
+        self.folder, self.key = None if folder is None else Path(folder), key
+        if self.folder is not None:
+            try:
+                self.folder.mkdir(exist_ok=True)
+            except OSError as error:
+                raise InputError(f"cannot make the folder {folder}: {error.strerror}.") from error
+
+    def columns(self, name: str, make: Callable[[], Columns]) -> Columns:
+        if self.folder is None:
+            return make()
+        path = self.folder / f"{self.key}-{name}.h5"
+        if not path.exists():
+            _PART_FORMAT.write(path, {}, make())
+        return _PART_FORMAT.read(path)[1]
+
+    def template(self, name: str, make: Callable[[], Template], team: Team) -> Template:
+        """All processes train together, so they must agree on whether to."""
+        if self.folder is None:
+            return make()
+        path = self.folder / f"{self.key}-{name}.h5"
+        if all(team.gather(path.exists())):
+            return load_template(path)
+        template = make()
+        if is_first_process():
+            template.save(path)
+        return template
