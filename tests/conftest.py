@@ -3,6 +3,14 @@ from pathlib import Path
 
 import pytest
 import torch
+from hypothesis import settings
+
+import torchhalo as th
+from tests import closed_form
+from torchhalo.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 
@@ -29,3 +37,25 @@ def data():
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
         stop(f"no published data in {folder}; set TORCHHALO_DATA (see docs/data.md)")
     return folder
+
+
+@pytest.fixture(scope="session")
+def li2020(data):
+    return th.read_tracers(data / "milky_way" / "li2020_observed.csv")
+
+
+@pytest.fixture(scope="session")
+def small_simulation():
+    return th.read_simulation(*closed_form.simulation_tables(0, 12, 250))
+
+
+@pytest.fixture
+def run(capsys):
+    """Call the command line, and return its status, standard output and standard error."""
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return call

@@ -4,9 +4,6 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich import progress
-from rich.console import Console
-
 
 def is_first_process() -> bool:
     """False in all but one of the processes that torchrun starts."""
@@ -19,6 +16,9 @@ def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Callable
     if not (show and is_first_process()):
         yield lambda steps: None
         return
+    from rich import progress  # slow to import
+    from rich.console import Console
+
     columns = ("{task.description}", progress.BarColumn(), progress.MofNCompleteColumn())
     console = Console(stderr=True)
     with progress.Progress(

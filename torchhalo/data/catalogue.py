@@ -118,7 +118,9 @@ def _usable(
     """Leave out, aloud, the rows that cannot be placed."""
     needed = [role for role in values if role in _POSITION_ROLES]
     needed = needed if host is None else ["ra", "dec"]
-    faults = {f"no position ({', '.join(needed)})": np.isnan([values[r] for r in needed]).any(0)}
+    faults: dict[str, Any] = {
+        f"no position ({', '.join(needed)})": np.isnan([values[r] for r in needed]).any(0)
+    }
     if host is not None:
         if (bad := (abs(values["dec"]) > 90) | (abs(values["ra"]) > 360)).any():
             raise sheet.error(f"{sheet.describe(bad)}: ra or dec is out of range. Give degrees.")

@@ -45,7 +45,8 @@ def from_columns(
     if not pairs:
         raise hosts.sheet.error(
             "missing column: hosts need m200 with c200, r_s or r_vmax; or r_s with v_s; or vmax "
-            f"with r_vmax; or --profiles. Use --host-column ROLE=NAME among: {hosts.sheet.listing()}."
+            f"with r_vmax; or --profiles. Use --host-column ROLE=NAME among: "
+            f"{hosts.sheet.listing()}."
         )
     pair = max(pairs, key=lambda pair: sum(role in named for role in pair))
     given, cosmology = {role: torch.from_numpy(hosts[role]) for role in pair}, hosts.units.cosmology

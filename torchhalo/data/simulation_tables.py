@@ -195,8 +195,8 @@ def _by_label(
     index = match_labels(own, labels)
     if (unknown := index < 0).all():
         raise sheet.error(
-            f"no satellite's host ({some(np.unique(own).astype(str).tolist())}) is in {hosts_name}. "
-            "Name the matching columns with --column host=NAME and --host-column host=NAME."
+            f"no satellite's host ({some(np.unique(own).astype(str).tolist())}) is in "
+            f"{hosts_name}. Match them with --column host=NAME and --host-column host=NAME."
         )
     if unknown.any():
         warn(

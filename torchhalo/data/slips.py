@@ -18,12 +18,12 @@ _USUAL_RADII = (2.0, 10_000.0)  # kpc: the median tracer of any halo lies betwee
 def check_velocities(sheet: Sheet, tracers: Tracers, used: Collection[str], sure: bool) -> None:
     """Positions alone can be fitted, but more often the velocities were not recognised."""
     if any(role in tracers for role in VELOCITIES[tracers.frame]):
-        if tracers.frame == "projected" and len(v := _finite(tracers["v_los"].numpy())) >= 5:
-            if abs(np.median(v)) > 2 * v.std():
-                warn(
-                    f"{sheet.source}: v_los centres on {np.median(v):,.0f} km/s, but should be "
-                    "relative to the host. Subtract the host's velocity, or check the one given."
-                )
+        v = _finite(tracers.get("v_los").numpy())
+        if tracers.frame == "projected" and len(v) >= 5 and abs(np.median(v)) > 2 * v.std():
+            warn(
+                f"{sheet.source}: v_los centres on {np.median(v):,.0f} km/s, but should be "
+                "relative to the host. Subtract the host's velocity, or check the one given."
+            )
         return
     spare = [c for c in sheet.keys if c not in used and sheet.is_numeric(c)]
     if sure or not spare:
@@ -62,9 +62,9 @@ def check_distances(sheet: Sheet, tracers: Tracers, has_unit: bool) -> None:
             f"to hold other hosts' galaxies too: {sheet.describe(far, tracers.names)}. "
             "Keep them outside the radial window, or cut them with --where."
         )
-    if "ra" in tracers and len(tracers) >= 10 and tracers["ra"].abs().max() <= 24:
-        if np.ptp(tracers["dec"].numpy()) > 60:
-            warn(f"{sheet.source}: every ra is below 24. If it is in hours, add --unit ra=hour.")
+    all_sky = "ra" in tracers and len(tracers) >= 10 and np.ptp(tracers["dec"].numpy()) > 60
+    if all_sky and tracers["ra"].abs().max() <= 24:
+        warn(f"{sheet.source}: every ra is below 24. If it is in hours, add --unit ra=hour.")
 
 
 def check_foreground(

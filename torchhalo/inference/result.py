@@ -141,7 +141,7 @@ class Fit:
         """The same as plain dictionaries that JSON can hold, with None for what is not finite."""
         columns = {name: values.tolist() for name, values in self.to_columns().items()}
         return [
-            {"halo": None} | {k: _finite(x) for k, x in zip(columns, row, strict=True)}
+            {"halo": None} | {k: finite_or_none(x) for k, x in zip(columns, row, strict=True)}
             for row in zip(*columns.values(), strict=True)
         ]
 
@@ -171,5 +171,5 @@ def as_radii(r: Any, like: Tensor) -> Tensor:
     return r
 
 
-def _finite(value: Any) -> Any:
+def finite_or_none(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value

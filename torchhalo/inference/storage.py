@@ -1,15 +1,20 @@
 """Fits in files: whole in HDF5, or as a table of halos."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchhalo.data.output import check_table_path, write_table
+from torchhalo.data.tracers import Tracers
 from torchhalo.files import Format, PathLike, check_writable, decode_labels, encode_labels
+from torchhalo.inference.kinematics import UNITS as TRACER_UNITS
 from torchhalo.inference.result import Fit
+from torchhalo.likelihood.observed import Kind
 from torchhalo.physics.cosmology import Cosmology
 from torchhalo.templates.base import pack_template
 from torchhalo.templates.info import Scatter
@@ -48,6 +53,18 @@ def save_fit(fit: Fit, path: PathLike) -> None:
         "warnings": fit.warnings,
     }
     FIT_FORMAT.write(path, header, arrays)
+
+
+def save_tracer_posteriors(
+    columns: Mapping[str, Tensor], tables: Sequence[Tracers], fit: Fit, path: PathLike
+) -> None:
+    """Write `HaloModel.tracer_posteriors` as a table, with each row's name and kind."""
+    names = [name for table in tables for name in table.describe(torch.ones_like(table.halo))]
+    labels: dict[str, Any] = {"name": names}
+    if fit.labels is not None:
+        labels["halo"] = np.asarray(fit.labels)[torch.cat([t.halo for t in tables]).cpu().numpy()]
+    labels["kind"] = [Kind(kind).name.lower() for kind in fit.tracer_kind.tolist()]
+    write_table(path, labels | dict(columns), units=TRACER_UNITS, meta=dict(fit.settings))
 
 
 def load_fit(path: PathLike) -> Fit:

@@ -54,7 +54,7 @@ def projected_normalizer(limits: Limits, selection: Selection, depth: float) -> 
 
 
 def _reachable_radii(limits: Limits, nodes: int, sun: float) -> tuple[Tensor, Tensor]:
-    """Radii and their widths, times the fraction of each shell that is within the survey's depth."""
+    """Radii and their widths, times the fraction of each shell within the survey's depth."""
     rmin, rmax = limits["rmin"], limits["rmax"]
     if "depth" not in limits:
         return _radial_rule(rmin, rmax, nodes)

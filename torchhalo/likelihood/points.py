@@ -23,7 +23,7 @@ class Points:
     v_r: Tensor
     v_t: Tensor
     log_weight: Tensor | None = None
-    # [rows, nodes, 3]: the unit vector from the centre and the velocity. A moving centre needs them.
+    # [rows, nodes, 3]: the outward unit vector and the velocity, for a moving centre.
     vectors: tuple[Tensor, Tensor] | None = None
     sampled: bool = False
 

@@ -1,4 +1,4 @@
-"""Which tracers a survey could have found. A model takes one of these, or a list that multiplies."""
+"""Which tracers a survey could have found. A model takes one part, or a list that multiplies."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

@@ -1,1 +1,1 @@
-"""Pictures of fits and templates."""
+"""Figures. Each function returns a Matplotlib `Figure`, and leaves pyplot's state alone."""

@@ -33,9 +33,16 @@ def host_likelihood(template: Template, simulation: Simulation) -> Likelihood:
     order = simulation.host.argsort(stable=True)
     host = simulation.host[order]
     r, v_r, v_t = to_spherical(simulation.position[order], simulation.velocity[order])
-    window = {"rmin": simulation.r_inner[host], "rmax": simulation.r_complete[host]}
-    tracers = Tracers(r=r, v_r=v_r, v_t=v_t, halo=host, **window)
+    rmin, rmax = simulation.r_inner[host], simulation.r_complete[host]
+    tracers = Tracers(r=r, v_r=v_r, v_t=v_t, rmin=rmin, rmax=rmax, halo=host)
     return HaloModel(template).bind(tracers).likelihoods[0]
+
+
+def mean_log_p(template: Template, simulation: Simulation) -> Tensor:
+    """ln p of each host's average satellite, per (kpc km/s)^3, at the true M200 and c."""
+    log_r_s, log_v_s = template.info.scaling.log_units(simulation.halos)
+    total = host_likelihood(template, simulation).total({"log_r_s": log_r_s, "log_v_s": log_v_s})
+    return total / simulation.richness
 
 
 @torch.no_grad()

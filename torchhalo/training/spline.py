@@ -94,7 +94,7 @@ class SplineFit(pl.LightningModule):
             step /= 2
         self.free.add_(step)
         self.log("loss", loss, prog_bar=True, batch_size=1)
-        self.converged = self.trainer.should_stop = bool(gain < 1e-10)
+        self.converged = self.trainer.should_stop = bool(gain < 1e-8)
 
     def _counts(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The tracers at each quadrature node, and in each host's window."""
@@ -119,15 +119,24 @@ class SplineFit(pl.LightningModule):
         weighted_s = at_nodes[..., None] * by_s
         per_shell = (by_u.mT @ weighted_s.sum(2)).flatten(1)
         second_s = (weighted_s.mT @ by_s) * share.mean(0)[:, None, None, None]
-        second = sum(
-            torch.einsum("vi,vj,vab->iajb", u, u, s) for u, s in zip(by_u, second_s, strict=True)
-        )
+        second = _banded_products(by_u.flatten(0, 1), second_s.flatten(0, 1))
         outer = per_shell.T @ (share.T @ share / len(share)) @ per_shell
-        hessian = second.reshape(outer.shape) - outer + self.penalty  # type: ignore[union-attr]
+        hessian = second.reshape(outer.shape) - outer + self.penalty
         gradient = (
             share.mean(0) @ per_shell - self.mean_basis + self.penalty @ coefficients.flatten()
         )
         return gradient @ self.expand, self.expand.T @ hessian @ self.expand
+
+
+def _banded_products(by_u: Tensor, second_s: Tensor) -> Tensor:
+    """The sum over nodes v of u[v, i] u[v, j] s[v, a, b], as [i, a, j, b]."""
+    size, columns = by_u.shape[1], second_s.shape[1]
+    total = by_u.new_zeros(size, size, columns, columns)
+    for gap in range(4):  # cubic B-splines further apart do not overlap
+        band = second_s.flatten(1).T @ (by_u[:, : size - gap] * by_u[:, gap:])
+        for offset in (gap, -gap):
+            total.diagonal(offset).copy_(band.view(columns, columns, -1))
+    return total.transpose(1, 2)
 
 
 def roughness(rows: int, columns: int) -> Tensor:

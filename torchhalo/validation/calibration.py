@@ -5,16 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchhalo.data.simulation import Simulation
 from torchhalo.errors import HaloWarning, InputError
 from torchhalo.templates.base import Template
 from torchhalo.templates.info import Scatter
-from torchhalo.training.scaling import host_likelihood
+from torchhalo.training.scaling import mean_log_p
 from torchhalo.validation.draws import HostWindow
 from torchhalo.validation.runner import validate
 
-LEAST_VOLUMES = 8
+_LEAST_VOLUMES = 8
 _SIZES = (20, 40, 80)
 _MOCKS = 3000  # of each size
 _WINDOW = HostWindow(0.15, 1.3, "r200")  # 30-300 kpc for a host like the Milky Way
@@ -33,17 +34,7 @@ def calibrate(
 
     `folds` comes from `train_folds`, with the same simulation and seed.
     """
-    if (volumes := len(np.unique(simulation.volume))) < LEAST_VOLUMES:
-        raise InputError(f"a scatter needs {LEAST_VOLUMES} volumes or more, but got {volumes}.")
-    rmin, rmax = (limit[simulation.host] for limit in window.of(simulation))
-    r = simulation.position.norm(dim=-1)
-    richness = torch.bincount(
-        simulation.host[(r > rmin) & (r < rmax)], minlength=simulation.n_hosts
-    )
-    if (typical := int(richness.median())) < 5:
-        raise InputError(
-            f"a scatter needs 5 satellites a host at {window}, but most have {typical}."
-        )
+    typical = check_calibration(simulation, window)
 
     def scatter(observables: str) -> Scatter:
         with warnings.catch_warnings():
@@ -61,19 +52,33 @@ def calibrate(
 
     provenance = {
         **template.info.provenance,
-        "held_out_log_p": held_out_log_p(simulation, folds, seed),
+        "held_out_log_p": float(held_out_log_p(simulation, folds, seed).mean()),
     }
     return template.with_info(
         scatter=scatter("full"), projected_scatter=scatter("projected"), provenance=provenance
     )
 
 
-def held_out_log_p(simulation: Simulation, folds: Sequence[Template], seed: int = 0) -> float:
-    """The mean over hosts of ln p for each satellite, per (kpc km/s)^3, at the true M200 and c."""
-    fold, total = simulation.folds(len(folds), seed), 0.0
+def check_calibration(simulation: Simulation, window: HostWindow = _WINDOW) -> int:
+    """Refuse a simulation too small to show a scatter. Returns a typical host's satellites."""
+    if (volumes := len(np.unique(simulation.volume))) < _LEAST_VOLUMES:
+        raise InputError(f"a scatter needs {_LEAST_VOLUMES} volumes or more, but got {volumes}.")
+    rmin, rmax = (limit[simulation.host] for limit in window.of(simulation))
+    r = simulation.position.norm(dim=-1)
+    richness = torch.bincount(
+        simulation.host[(r > rmin) & (r < rmax)], minlength=simulation.n_hosts
+    )
+    if (typical := int(richness.median())) < 5:
+        raise InputError(
+            f"a scatter needs 5 satellites a host at {window}, but most have {typical}."
+        )
+    return typical
+
+
+def held_out_log_p(simulation: Simulation, folds: Sequence[Template], seed: int = 0) -> Tensor:
+    """`mean_log_p` of each host, under the template that was not trained on it."""
+    fold = torch.from_numpy(simulation.folds(len(folds), seed))
+    log_p = torch.empty_like(simulation.lg_m200)
     for k, template in enumerate(folds):
-        hosts = simulation.select_hosts(fold == k)
-        log_r_s, log_v_s = template.info.scaling.log_units(hosts.halos)
-        per_host = host_likelihood(template, hosts).total({"log_r_s": log_r_s, "log_v_s": log_v_s})
-        total += float((per_host / hosts.richness).sum())
-    return total / simulation.n_hosts
+        log_p[fold == k] = mean_log_p(template, simulation.select_hosts(fold == k))
+    return log_p

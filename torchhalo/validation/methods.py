@@ -49,7 +49,8 @@ def radial_log_likelihood(orbits: Orbits, halo: Halo) -> Tensor:
     energy, momentum2 = orbits.integrals(r_s, v_s)
     inner = orbits.rmin.maximum(0.99 * orbits.r.amin(-1, keepdim=True) * (orbits.rmin == 0))
     edges = inner * (orbits.rmax / inner) ** torch.linspace(0, 1, _BINS + 1).to(inner)
-    orbit = [x[..., None] for x in (energy, *turning_points(energy, momentum2))]
+    near, far = turning_points(energy, momentum2)
+    orbit = (energy[..., None], near[..., None], far[..., None])
     scaled = (edges / r_s)[..., None, :]
     time = travel_time(*orbit, scaled[..., :-1], scaled[..., 1:], nodes=3)
     expected = (time / time.sum(-1, keepdim=True)).nan_to_num().sum(-2)

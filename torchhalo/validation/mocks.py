@@ -17,7 +17,7 @@ from torchhalo.validation.draws import OBSERVABLES, observe
 
 _FRAMES = (*OBSERVABLES, "heliocentric")
 _MAGNITUDES = (-9.0, -2.0)  # the range of M_V where none is given
-_MOST_ROUNDS = 2000
+_MOST_ROUNDS = 300
 _MOST_TRACERS = 100_000_000
 
 
@@ -88,8 +88,8 @@ class _Survey:
     def fill(self, rows: dict[str, Tensor]) -> dict[str, Tensor]:
         """Draw each row again until the survey finds it."""
         waiting, columns = torch.arange(len(rows["lg_c"])), dict[str, Tensor]()
-        for _ in range(_MOST_ROUNDS):
-            tries = waiting.repeat(max(1, 20_000 // len(waiting)))
+        for attempt in range(_MOST_ROUNDS):
+            tries = waiting.repeat(max(1, min(2 ** min(attempt, 20), 20_000 // len(waiting))))
             drawn, found = self._draw({name: x[tries] for name, x in rows.items()})
             done, first = found.view(-1, len(waiting)).max(0)
             picked = (first * len(waiting) + torch.arange(len(waiting)))[done]

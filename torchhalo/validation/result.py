@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchhalo.files import Format, PathLike, decode_labels, encode_labels
+from torchhalo.inference.result import finite_or_none
 from torchhalo.templates.info import Scatter
 
 VALIDATION_FORMAT = Format("validation", version=1, max_bytes=16_000_000_000)
@@ -81,8 +82,8 @@ class Validation:
                     math.nan if np.isnan(error).all() else 1
                 )
             for label, values in found.items():
-                record[f"{label}_{name}"] = _finite(values[0])
-                record[f"{label}_{name}_err"] = _finite(values[1:].std())
+                record[f"{label}_{name}"] = finite_or_none(float(values[0]))
+                record[f"{label}_{name}_err"] = finite_or_none(float(values[1:].std()))
         return record
 
 
@@ -101,7 +102,3 @@ def load_validation(path: PathLike) -> Validation:
 def _root_of_quantile(variance: np.ndarray) -> float:
     usable = variance[np.isfinite(variance)]
     return math.sqrt(max(np.quantile(usable, ONE_SIGMA), 0)) if len(usable) else math.nan
-
-
-def _finite(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None

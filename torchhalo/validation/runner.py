@@ -52,7 +52,9 @@ def validate(
     sizes = sorted({tracers} if isinstance(tracers, int) else set(tracers))
     _check(sizes, repeats, seed, observables, method)
     window, team = window or HostWindow(), Team(str(usable_device(device)))
-    options = asdict(simulation.cosmology) | {"interlopers": False} | dict(model or {})
+    options: dict[str, Any] = (
+        asdict(simulation.cosmology) | {"interlopers": False} | dict(model or {})
+    )
     HaloModel(**options)  # so that bad options fail before the training
     given = _given(template)
     crossed = len(given) != 1
@@ -227,7 +229,8 @@ def _report_gaps(result: Validation, sizes: Sequence[int], window: HostWindow) -
             raise InputError(f"no host shows {n} satellites at {window}. Ask for fewer tracers.")
         if used < n_hosts:
             warn(
-                f"{n_hosts - used} of {n_hosts} hosts have under {n} satellites at {window}, and give no mocks of that size."
+                f"{n_hosts - used} of {n_hosts} hosts have under {n} satellites at {window}, "
+                "and give no mocks of that size."
             )
     if failed := int((~fits["converged"]).sum()):
         warn(f"{failed} of {len(fits['host'])} fits did not converge. They stay in the figures.")

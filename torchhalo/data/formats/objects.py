@@ -58,7 +58,7 @@ def _from_series(series: Any) -> np.ndarray:
     missing = series.isna().to_numpy()
     if series.dtype.kind in "iuf":
         return np.ma.array(np.array(series.fillna(0).tolist()), mask=missing)
-    return np.where(missing, None, series.to_numpy(dtype=object))
+    return series.to_numpy(dtype=object, na_value=None)
 
 
 def _coordinate_columns(coordinate: Any) -> dict[str, Any]:

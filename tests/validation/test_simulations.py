@@ -1,0 +1,46 @@
+"""Accuracy on simulated hosts that the templates never saw."""
+
+import pytest
+
+import torchhalo as th
+
+
+def cross_validate(data, name, satellites, prior, **reading):
+    folder = data / "simulations"
+    simulation = th.read_simulation(folder / f"{name}_hosts.csv", folder / satellites, **reading)
+    return simulation, th.train_folds(simulation, concentration=prior)
+
+
+def assert_total_errors_are_honest(records):
+    assert [record["n_tracers"] for record in records] == [20, 40, 80]
+    for record in records:
+        assert abs(record["bias_lg_m200"]) < 0.02
+        assert 0.63 <= record["coverage_total_lg_m200"] <= 0.73
+
+
+def test_elvis(data):
+    cuts = {"host_cuts": ["c200 > 3.5"], "satellite_cuts": ["vpeak > 12"]}
+    simulation, folds = cross_validate(
+        data, "elvis", "elvis_satellites.csv", th.MassConcentration(), h0=71, **cuts
+    )
+    records = th.validate(simulation, template=folds, repeats=200).summary()
+    assert_total_errors_are_honest(records)
+    assert [record["n_hosts"] for record in records] == [47] * 3
+    assert records[0]["scatter_lg_m200"] <= 0.09
+    assert records[1]["scatter_lg_m200"] <= 0.077
+
+
+def test_tng(data):
+    cuts = ["c200 > 3.5", "fof_fraction > 0.6"]
+    simulation, folds = cross_validate(
+        data, "tng100", "tng100_satellites.csv.gz", None, h0=67.74, host_cuts=cuts
+    )
+    options = {"template": folds, "window": th.HostWindow(0.15, 1, "r200"), "repeats": 20}
+    records = th.validate(simulation, **options).summary()
+    assert_total_errors_are_honest(records)
+    assert records[1]["scatter_lg_m200"] <= 0.08
+    (projected,) = th.validate(
+        simulation, tracers=100, observables="projected", **options
+    ).summary()
+    assert abs(projected["bias_lg_m200"]) < 0.04
+    assert projected["coverage_total_lg_m200"] == pytest.approx(0.68, abs=0.05)

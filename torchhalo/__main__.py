@@ -1,0 +1,3 @@
+from torchhalo.cli import main
+
+main()

@@ -1,0 +1,56 @@
+"""The command line. Commands import the rest of the package only when they run."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from torchhalo._version import __version__
+from torchhalo.cli import fit, mock, templates, train, validate
+from torchhalo.cli.output import say
+from torchhalo.errors import HaloWarning, InputError
+from torchhalo.progress import is_first_process
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (fit.fit, train.train, validate.validate, mock.mock, templates.templates):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchhalo {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Weigh dark-matter halos from the positions and velocities of their satellites."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit: with status 2 and one message if the input cannot be used."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", HaloWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="torchhalo")
+        except InputError as error:
+            say(f"error: {error}", sys.stderr)
+            sys.exit(2)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if is_first_process():
+        say(f"warning: {message}", sys.stderr)

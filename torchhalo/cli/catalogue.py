@@ -1,0 +1,78 @@
+"""The options of `fit` that say how to read a catalogue."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from torchhalo.cli.options import pairs
+from torchhalo.errors import InputError
+
+if TYPE_CHECKING:
+    from torchhalo.data.frames import Sun
+    from torchhalo.data.tracers import Tracers
+    from torchhalo.physics.cosmology import Cosmology
+
+
+@dataclass(frozen=True)
+class CatalogueOptions:
+    group_by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Fit one halo for each value.")
+    ] = None
+    column: Annotated[
+        list[str] | None, Option(metavar="ROLE=NAME", help="Name a role's column.")
+    ] = None
+    unit: Annotated[list[str] | None, Option(metavar="ROLE=UNIT", help="State a role's unit.")] = (
+        None
+    )
+    where: Annotated[
+        list[str] | None, Option(metavar="'host != lmc'", help="Keep the rows that pass.")
+    ] = None
+    exclude: Annotated[list[str] | None, Option(metavar="NAME", help="Leave out a tracer.")] = None
+    table: Annotated[int | None, Option(help="Which table of the file, from 1.")] = None
+    host_ra: Annotated[
+        float | None, Option(metavar="DEG", help="Project sky positions about a host here.")
+    ] = None
+    host_dec: Annotated[float | None, Option(metavar="DEG", help="The host's declination.")] = None
+    host_distance: Annotated[
+        float | None, Option(metavar="KPC", help="For a nearby host, in place of --redshift.")
+    ] = None
+    host_velocity: Annotated[
+        float | None, Option(metavar="KM/S", help="The host's heliocentric velocity.")
+    ] = None
+    host_property: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="In a stack, let lg M follow this column, such as lg of the stellar mass.",
+        ),
+    ] = None
+    hosts: Annotated[
+        str | None, Option(metavar="FILE", help="A table of hosts that holds that column.")
+    ] = None
+    join_on: Annotated[
+        str | None, Option(metavar="COLUMN", help="The column that both tables share.")
+    ] = None
+
+    def read(self, source: str, cosmology: "Cosmology", sun: "Sun") -> "Tracers":
+        from torchhalo.data.catalogue import read_tracers
+        from torchhalo.data.host import HOST_REMEDY, Host
+
+        host, motion = None, (self.host_distance, self.host_velocity)
+        if self.host_ra is not None and self.host_dec is not None:
+            host = Host(self.host_ra, self.host_dec, *motion, cosmology, sun)
+        elif any(value is not None for value in (self.host_ra, self.host_dec, *motion)):
+            raise InputError(f"the host's position is incomplete; {HOST_REMEDY}.")
+        return read_tracers(
+            source,
+            columns=pairs(self.column, "--column"),
+            units=pairs(self.unit, "--unit"),
+            group_by=self.group_by,
+            where=self.where or (),
+            exclude=self.exclude or (),
+            table=self.table,
+            host=host,
+            host_property=self.host_property,
+            hosts=self.hosts,
+            join_on=self.join_on,
+        )

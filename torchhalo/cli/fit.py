@@ -1,0 +1,191 @@
+"""`torchhalo fit`."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from torchhalo.cli import options as shared
+from torchhalo.cli.catalogue import CatalogueOptions
+from torchhalo.cli.options import SelectionOptions, flattened, pairs, switch
+from torchhalo.cli.output import print_json, say, shows_progress
+from torchhalo.errors import InputError
+
+if TYPE_CHECKING:
+    from torchhalo.data.frames import Sun
+    from torchhalo.data.tracers import Tracers
+    from torchhalo.inference.model import HaloModel
+    from torchhalo.likelihood.options import Population
+
+Vector = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    prior: shared.Priors = None
+    h0: shared.H0 = 70.0
+    redshift: shared.Redshift = 0.0
+    omega_m: shared.OmegaM = 0.3
+    enclosed_mass: Annotated[
+        Vector | None,
+        Option(metavar="KPC MSUN ERROR", help="An outside measurement of M(<r), as a prior."),
+    ] = None
+    moving_centre: shared.MovingCentre = None
+    centre_velocity: Annotated[
+        Vector, Option(metavar="VX VY VZ", help="The mean of that prior.")
+    ] = (0, 0, 0)
+    pm_floor: Annotated[
+        float, Option(metavar="MAS/YR", help="Added in quadrature to proper-motion errors.")
+    ] = 0.0
+    sun_distance: Annotated[float, Option(metavar="KPC", help="From the Galactic centre.")] = 8.2
+    sun_height: Annotated[float, Option(metavar="KPC", help="Above the plane.")] = 0.025
+    sun_velocity: Annotated[Vector, Option(metavar="VX VY VZ", help="In km/s.")] = (10, 248, 7)
+    interlopers: Annotated[
+        bool, Option(help="Fit a fraction of unrelated galaxies in a projected table.")
+    ] = True
+    depth: Annotated[
+        float | None, Option(metavar="R200", help="How far members reach along the line of sight.")
+    ] = None
+    pivot: Annotated[
+        float | None,
+        Option(help="The host property at which M200 is quoted; by default its median."),
+    ] = None
+    draws: Annotated[int, Option(help="Draws for each tracer's measurement errors.")] = 1024
+    seed: shared.Seed = 0
+    device: shared.Device = "cpu"
+    float32: Annotated[bool, switch("--float32", "Compute in single precision.")] = False
+
+    def sun(self) -> "Sun":
+        from torchhalo.data.frames import Sun
+
+        return Sun(self.sun_distance, self.sun_height, self.sun_velocity)
+
+    def build(self, populations: "list[Population]", first: "Tracers") -> "HaloModel":
+        import torch
+
+        import torchhalo as th
+
+        priors: list[Any] = list(self.prior or ["mc"])
+        priors += [th.EnclosedMass(*self.enclosed_mass)] if self.enclosed_mass else []
+        centre, power_law = None, None
+        if self.moving_centre is not None:
+            centre = th.MovingCentre(self.moving_centre, self.centre_velocity)
+        elif any(self.centre_velocity):
+            raise InputError("--centre-velocity needs --moving-centre, the width of its prior.")
+        if "host_property" in first:
+            median = float(first["host_property"].median())
+            power_law = th.PowerLaw(median if self.pivot is None else self.pivot)
+        elif self.pivot is not None:
+            raise InputError("--pivot needs --host-property.")
+        model = th.HaloModel(
+            populations=populations,
+            prior=priors,
+            centre=centre,
+            power_law=power_law,
+            sun=self.sun(),
+            pm_error_floor=self.pm_floor,
+            **{
+                k: getattr(self, k)
+                for k in ("h0", "redshift", "omega_m", "draws", "seed", "interlopers", "depth")
+            },
+        )
+        return model.to(self.device, torch.float32 if self.float32 else torch.float64)
+
+
+@flattened
+def fit(
+    catalogue: Annotated[
+        str, Argument(help="A table of tracers, or milky-way for the built-in one.")
+    ],
+    *,
+    template: shared.TemplateName = "elvis",
+    selection: SelectionOptions,
+    settings: ModelOptions,
+    reading: CatalogueOptions,
+    population: Annotated[
+        list[str] | None,
+        Option(
+            metavar="FILE[,KEY=VALUE...]",
+            help="More tracers, with their own template, rmin, rmax, vmax or survey.",
+        ),
+    ] = None,
+    radius: Annotated[list[float] | None, Option(metavar="KPC", help="Report M(<r) here.")] = None,
+    grid: Annotated[
+        bool, switch("--grid", "Also give intervals from the exact posterior.")
+    ] = False,
+    compile: Annotated[
+        bool, switch("--compile", "Use torch.compile; it pays for millions of halos.")
+    ] = False,
+    as_json: shared.Json = False,
+    output: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the fit: .ecsv, .csv, .fits or .h5.")
+    ] = None,
+    tracer_output: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Save each tracer's kinematics, orbit, pull and membership."),
+    ] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Save a figure: .png, .pdf or .svg.")
+    ] = None,
+) -> None:
+    """Weigh the halo, or the halos, of a table of tracers."""
+    import torchhalo as th
+    from torchhalo.cli import report
+    from torchhalo.data.output import check_table_path
+    from torchhalo.inference.storage import check_fit_path, save_tracer_posteriors
+
+    specs = [
+        (catalogue, template, selection),
+        *(_population(text, template) for text in population or ()),
+    ]
+    shared.check_outputs([source for source, *_ in specs], [output, tracer_output, plot])
+    if output is not None:
+        check_fit_path(output)
+    if tracer_output is not None:
+        check_table_path(tracer_output)
+    if plot is not None:
+        from torchhalo.plots.style import check_figure_path, save_figure
+
+        check_figure_path(plot)
+
+    populations = [th.Population(name, own.parts()) for _, name, own in specs]
+    cosmology = th.Cosmology(settings.h0, settings.redshift, settings.omega_m)
+    readers = [reading] + [replace(reading, exclude=None, where=None, table=None)] * (
+        len(specs) - 1
+    )
+    tables = [
+        own.read(spec[0], cosmology, settings.sun())
+        for own, spec in zip(readers, specs, strict=True)
+    ]
+    model = settings.build(populations, tables[0])
+    result = model.fit(tables, compile=compile, progress=shows_progress() and tables[0].n_halos > 1)
+    posterior = model.posterior_grid(tables) if grid else None
+
+    if as_json:
+        print_json(report.records(result, posterior, radius))
+    else:
+        say(report.describe(model, tables, result, posterior, radius))
+    if output is not None:
+        th.save_fit(result, output)
+    if tracer_output is not None:
+        save_tracer_posteriors(
+            model.tracer_posteriors(tables, result), tables, result, tracer_output
+        )
+    if plot is not None:
+        save_figure(th.plot_fit(model, tables, result, posterior), plot)
+
+
+def _population(text: str, template: str) -> tuple[str, str, SelectionOptions]:
+    source, *rest = text.split(",")
+    given = pairs(rest, "--population")
+    name, survey = given.pop("template", template), given.pop("survey", None)
+    try:
+        limits = [
+            float(given.pop(key)) if key in given else None for key in ("rmin", "rmax", "vmax")
+        ]
+    except ValueError as error:
+        raise InputError(f"--population {text}: rmin, rmax and vmax must be numbers.") from error
+    if given:
+        raise InputError(f"--population {text}: it takes template, rmin, rmax, vmax and survey.")
+    return source, name, SelectionOptions(limits[0], limits[1], limits[2], survey)

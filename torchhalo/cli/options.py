@@ -1,0 +1,188 @@
+"""Options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from torchhalo.cli.output import say
+from torchhalo.errors import InputError
+from torchhalo.progress import is_first_process
+
+if TYPE_CHECKING:
+    from torchhalo.data.simulation import Simulation
+    from torchhalo.likelihood.selection import SelectionPart
+
+H0 = Annotated[float, Option("--h0", help="The Hubble constant in km/s/Mpc.")]
+Redshift = Annotated[float, Option(help="The halos' redshift.")]
+OmegaM = Annotated[float, Option(help="The matter density today.")]
+Device = Annotated[str, Option(help="A torch device, such as cpu or cuda.")]
+Seed = Annotated[int, Option(min=0, max=2**32, help="Fixes all random numbers.")]
+Json = Annotated[bool, Option("--json", help="Print only JSON on standard output.")]
+TemplateName = Annotated[str, Option(metavar="NAME|FILE", help="See `torchhalo templates`.")]
+Priors = Annotated[
+    list[str] | None,
+    Option(
+        metavar="mc|flat|hmf",
+        help="mc (the default) ties c to the mass; hmf is the mass function. Repeat to combine.",
+    ),
+]
+Kind = Annotated[str, Option(metavar="spline|kde|flow", help="The kind of template to train.")]
+PaperScaling = Annotated[
+    bool,
+    Option(
+        "--paper-scaling",
+        help="Keep r_s and v_s as the template's units, with no fitted response to c.",
+    ),
+]
+MovingCentre = Annotated[
+    float | None,
+    Option(metavar="KM/S", help="Fit the velocity of the halo's centre, with this prior width."),
+]
+
+
+def switch(flag: str, help: str) -> Any:
+    return Option(flag, help=help)
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take dataclasses, whose fields become options of its own."""
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(group := parameter.annotation, type) and dataclasses.is_dataclass(group):
+            groups[name] = group
+            parameters += inspect.signature(group).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        command(**values)
+
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def check_outputs(inputs: Sequence[str], outputs: Sequence[Path | None]) -> None:
+    taken = [Path(name).resolve() for name in inputs]
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"{path} is also an input or another output; give it its own name.")
+        taken.append(path.resolve())
+
+
+def pairs(items: Sequence[str] | None, flag: str) -> dict[str, str]:
+    found = {}
+    for item in items or ():
+        key, _, value = (part.strip() for part in item.partition("="))
+        if not key or not value or key in found:
+            raise InputError(f"cannot use {flag} {item}: write KEY=VALUE, once for each key.")
+        found[key] = value
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class SelectionOptions:
+    rmin: Annotated[float | None, Option(metavar="KPC", help="The window's inner radius.")] = None
+    rmax: Annotated[float | None, Option(metavar="KPC", help="The window's outer radius.")] = None
+    vmax: Annotated[
+        float | None, Option(metavar="KM/S", help="The largest |v_los| of a projected sample.")
+    ] = None
+    survey: Annotated[
+        str | None, Option(metavar="koposov|walsh|des", help="A depth that depends on M_V.")
+    ] = None
+    completeness: Annotated[
+        str | None,
+        Option(
+            metavar="R:F,R:F,...", help="The fraction F of tracers found at each radius R in kpc."
+        ),
+    ] = None
+
+    def parts(self) -> "list[SelectionPart]":
+        from torchhalo.likelihood import selection
+
+        parts: list[SelectionPart] = [selection.RadialWindow(self.rmin, self.rmax)]
+        if self.vmax is not None:
+            parts.append(selection.VelocityWindow(self.vmax))
+        if self.survey is not None:
+            parts.append(selection.SurveyDepth.preset(self.survey))
+        if self.completeness is not None:
+            try:
+                radius, fraction = zip(
+                    *(map(float, p.split(":")) for p in self.completeness.split(",")), strict=True
+                )
+            except ValueError:
+                raise InputError(
+                    f"cannot read --completeness {self.completeness}; write it as 50:1,300:0.3."
+                ) from None
+            parts.append(selection.Completeness.from_points(radius, fraction))
+        return parts
+
+
+@dataclasses.dataclass(frozen=True)
+class SimulationOptions:
+    hosts: Annotated[str, Argument(help="The table of hosts: host, m200, c200, r_complete.")]
+    satellites: Annotated[str, Argument(help="The table of satellites: host, x, y, z, vx, vy, vz.")]
+    h0: H0 = 70.0
+    redshift: Redshift = 0.0
+    omega_m: OmegaM = 0.3
+    cut: Annotated[
+        list[str] | None, Option(metavar="'vpeak > 12'", help="Keep the satellites that pass.")
+    ] = None
+    host_cut: Annotated[
+        list[str] | None, Option(metavar="'c200 > 3.5'", help="Keep the hosts that pass.")
+    ] = None
+    isolated: Annotated[
+        bool,
+        switch(
+            "--isolated", "Keep hosts with no companion over a tenth of their mass within 2 Mpc."
+        ),
+    ] = False
+    column: Annotated[
+        list[str] | None, Option(metavar="ROLE=NAME", help="A column of the satellites.")
+    ] = None
+    host_column: Annotated[
+        list[str] | None, Option(metavar="ROLE=NAME", help="A column of the hosts.")
+    ] = None
+    length_unit: Annotated[str, Option(help="Such as ckpc/h or cMpc/h.")] = "kpc"
+    mass_unit: Annotated[str, Option(help="Such as '1e10 Msun/h'.")] = "Msun"
+    box_size: Annotated[
+        float | None,
+        Option(help="Positions are in a periodic box of this side, in the length unit."),
+    ] = None
+    r_complete: Annotated[
+        str | None, Option(metavar="KPC|'1.5 R200'", help="How far out satellites are complete.")
+    ] = None
+    profiles: Annotated[
+        str | None, Option(metavar="FILE", help="A table of host, r and mass, to fit with NFW.")
+    ] = None
+    hubble_flow: Annotated[
+        bool, Option(help="Add H r to the velocities, which are then taken as peculiar.")
+    ] = True
+
+    def read(self) -> "Simulation":
+        from torchhalo.data.simulation_tables import read_simulation
+
+        options = dataclasses.asdict(self)
+        simulation = read_simulation(
+            satellite_cuts=options.pop("cut") or (),
+            host_cuts=options.pop("host_cut") or (),
+            satellite_columns=pairs(options.pop("column"), "--column"),
+            host_columns=pairs(options.pop("host_column"), "--host-column"),
+            isolation=options.pop("isolated"),
+            **options,
+        )
+        if is_first_process():
+            counts = f"Read {simulation.n_hosts:,} hosts and {len(simulation.host):,} satellites"
+            say("\n  ".join([counts, *simulation.notes]), sys.stderr)
+        return simulation

@@ -1,0 +1,123 @@
+"""A training report: the template beside the simulation that it came from."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from torchhalo.data.simulation import Simulation
+from torchhalo.errors import InputError
+from torchhalo.physics.integrals import max_momentum2
+from torchhalo.physics.orbits import phase_angle
+from torchhalo.plots.style import DATA, LG_MASS, MODEL, new_figure, plain
+from torchhalo.templates.base import Template
+from torchhalo.training.runner import RunOptions
+from torchhalo.training.sample import TrainingSample, describe
+from torchhalo.training.scaling import mean_log_p
+from torchhalo.training.spline import train_spline
+from torchhalo.validation.calibration import held_out_log_p
+
+_MOST_PHASES = 100_000
+
+
+def plot_template(
+    template: Template, simulation: Simulation, folds: Sequence[Template] = (), *, seed: int = 0
+) -> Figure:
+    """f(E, L) for all hosts and for each half in mass, the density profile and the phase angles.
+
+    With `folds` from `train_folds` and their seed, also the likelihood of held-out hosts.
+    """
+    figure = new_figure(14, 8)
+    top, bottom = figure.subplots(2, 3)
+    sample = TrainingSample.of(simulation, template.info.scaling)
+    peak = template.log_f(sample.energy, sample.momentum2).max() / math.log(10)
+    levels = (math.ceil(4 * peak) - np.arange(16)[::-1]) / 4
+    image = _draw_f(top[0], template, sample, levels)
+    top[0].set_title(f"all {simulation.n_hosts} hosts")
+    lighter = simulation.lg_m200.argsort(stable=True).argsort() < simulation.n_hosts // 2
+    for axes, hosts in zip(top[1:], (lighter, ~lighter), strict=True):
+        if (half := _spline_of(simulation.select_hosts(hosts), template)) is None:
+            _leave_blank(axes, "too few hosts to split by mass")
+        else:
+            _draw_f(axes, half, sample, levels)
+            axes.set_title("lg M = {:.2f} to {:.2f}".format(*half.info.lg_m200_range))
+    figure.colorbar(image, ax=top, label="lg $f$")
+    _draw_density(bottom[0], template, sample)
+    _draw_phases(bottom[1], sample)
+    if folds:
+        change = held_out_log_p(simulation, folds, seed) - mean_log_p(template, simulation)
+        bottom[2].axhline(0, color="0.5")
+        bottom[2].plot(plain(simulation.lg_m200), plain(change), "o", color=DATA, markersize=4)
+        bottom[2].set(xlabel=LG_MASS, ylabel="ln $p$ a satellite: held out $-$ trained on")
+        bottom[2].set_title(f"held-out likelihood: mean change {change.mean():+.3f}")
+    else:
+        _leave_blank(bottom[2], "no hosts were held out")
+    figure.suptitle(f"{template.info.name} ({template.kind})", parse_math=False)
+    return figure
+
+
+def _draw_f(axes: Any, template: Template, sample: TrainingSample, levels: np.ndarray) -> Any:
+    low, high = np.quantile(plain(sample.energy), [0.0005, 0.999])
+    energy = torch.linspace(low, high, 120, dtype=torch.float64)[:, None]
+    momentum = max_momentum2(energy).sqrt() * torch.linspace(0, 1, 50, dtype=torch.float64)
+    lg_f = plain(template.log_f(energy, momentum**2)) / math.log(10)
+    image = axes.contourf(
+        plain(energy.expand_as(momentum)), plain(momentum), lg_f, levels, extend="both"
+    )
+    axes.set(xlabel="$E / v_s^2$", ylabel="$L / (r_s v_s)$")
+    axes.set_ylim(0, 1.2 * np.quantile(plain(sample.momentum2), 0.995) ** 0.5)
+    return image
+
+
+def _spline_of(hosts: Simulation, template: Template) -> Template | None:
+    """A spline in the template's units, if the hosts are enough for one."""
+    try:
+        info = describe(hosts)
+    except InputError:
+        return None
+    return train_spline(TrainingSample.of(hosts, template.info.scaling), info, RunOptions())
+
+
+def _draw_density(axes: Any, template: Template, sample: TrainingSample) -> None:
+    """Each host is normalised over its own window, in the sample and in the template alike."""
+    edges = torch.from_numpy(np.geomspace(*sample.radius_range, 31))
+    ends = edges.clamp(sample.r_inner[:, None], sample.r_outer[:, None])
+    enclosed = template.marginals.enclosed(ends.log()).exp()
+    share = enclosed.diff() / (enclosed[:, -1:] - enclosed[:, :1])
+    shell = 4 / 3 * math.pi * (edges**3).diff()
+    expected = template.marginals.enclosed(edges.log()).exp().diff() / shell
+    found, variance = (
+        np.histogram(plain(sample.r), plain(edges), weights=plain(sample.weight**k))[0]
+        for k in (1, 2)
+    )
+    scale, middle = plain(expected / share.mean(0)), plain((edges[1:] * edges[:-1]).sqrt())
+    axes.loglog(middle, plain(expected), color=MODEL, label="template")
+    seen = found > 0
+    points = (middle[seen], (found * scale)[seen], (variance**0.5 * scale)[seen])
+    axes.errorbar(*points, fmt="o", color=DATA, markersize=4, label="satellites")
+    axes.set(xlabel="$r / r_s$", ylabel="number density", title="density profile")
+    axes.legend(frameon=False)
+
+
+def _draw_phases(axes: Any, sample: TrainingSample) -> None:
+    rows = slice(None, None, len(sample.r) // _MOST_PHASES + 1)
+    window = sample.r_inner[sample.host[rows]], sample.r_outer[sample.host[rows]]
+    phase = plain(phase_angle(sample.r[rows], sample.v_r[rows], sample.v_t[rows], *window))
+    tight = plain(sample.energy[rows] < sample.energy.median())
+    for half, colour, label in (
+        (tight, MODEL, "more bound half"),
+        (~tight, DATA, "less bound half"),
+    ):
+        style = {"color": colour, "label": label, "histtype": "step", "density": True}
+        axes.hist(phase[half], 20, (-1, 1), weights=plain(sample.weight[rows])[half], **style)
+    axes.axhline(0.5, color="0.4", linestyle=":", label="steady state")
+    axes.set(xlabel=r"phase angle / $\pi$ (inbound $<$ 0)", ylim=(0, 1), title="phase angles")
+    axes.legend(frameon=False, loc="lower center")
+
+
+def _leave_blank(axes: Any, reason: str) -> None:
+    axes.text(0.5, 0.5, reason, ha="center", transform=axes.transAxes)
+    axes.axis("off")

@@ -1,0 +1,78 @@
+"""Tracers over the fitted distribution, as a check of the fit."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhalo.data.tracers import Tracers
+from torchhalo.inference.model import HaloModel, Tables
+from torchhalo.inference.result import Fit
+from torchhalo.likelihood import densities
+from torchhalo.likelihood.observed import Kind
+from torchhalo.numerics.statistics import weighted_quantiles
+from torchhalo.physics.halo import Halo
+from torchhalo.plots.style import DATA, MODEL, plain
+
+_LEVELS = (0.0228, 0.1587, 0.8413, 0.9772)
+_SHOWS = {  # the kinds of tracer that say something about each component
+    "v_r": (Kind.FULL, Kind.V_R, Kind.V_LOS),
+    "v_t": (Kind.FULL, Kind.V_T, Kind.PROPER_MOTION),
+}
+
+
+def draw_tracer_panels(figure: Any, model: HaloModel, tracers: Tables, fit: Fit) -> None:
+    """The first population's tracers, at their posterior means."""
+    table = tracers if isinstance(tracers, Tracers) else tracers[0]
+    columns = {k: plain(x[: len(table)]) for k, x in model.tracer_posteriors(tracers, fit).items()}
+    kind = plain(fit.tracer_kind[: len(table)])
+    rmin, rmax = plain(fit.window).reshape(-1, 3)[0, :2]
+    radii = torch.linspace(max(rmin, 0.01 * rmax), rmax, 60, dtype=torch.float64)
+    if table.frame == "projected":
+        axes, used = figure.subplots(), kind != Kind.CUT
+        _draw_bands(axes, model, fit, radii, "v_los")
+        points = plain(table["r_proj"])[used], plain(table.get("v_los"))[used]
+        size = np.clip(3000 / used.sum(), 5, 25)
+        if "p_member" in columns:
+            dots = axes.scatter(
+                *points, size, columns["p_member"][used], cmap="plasma_r", vmin=0, vmax=1
+            )
+            figure.colorbar(dots, ax=axes, label="membership probability")
+        else:
+            axes.scatter(*points, size, DATA)
+        axes.set(xlabel="$R$ / kpc", ylabel=r"$v_\mathrm{los}$ / (km/s)")
+        axes.legend(frameon=False, loc="upper right")
+        return
+    panels = figure.subplots(2, sharex=True)
+    only_speeds = (kind == Kind.V_TOT).sum() > (kind != Kind.CUT).sum() / 2
+    for axes, (name, kinds) in zip(panels, _SHOWS.items(), strict=True):
+        _draw_bands(axes, model, fit, radii, name)
+        rows = np.isin(kind, (*kinds, Kind.V_TOT) if only_speeds else kinds)
+        r, v, r_err, v_err = (columns[k][rows] for k in ("r", name, "r_err", f"{name}_err"))
+        axes.errorbar(r, v, v_err, r_err, "o", color=DATA, markersize=3.5, elinewidth=0.7)
+        axes.set_ylabel(f"${name}$ / (km/s)")
+    panels[0].legend(frameon=False, loc="upper right", ncols=2)
+    panels[1].set(xlabel="$r$ / kpc", ylim=(0, None))
+
+
+def _draw_bands(axes: Any, model: HaloModel, fit: Fit, radii: Tensor, name: str) -> None:
+    """Quantiles of the velocity at each radius."""
+    lg_m200, lg_c = fit.params.cpu().double().flatten()[:2]
+    halo = Halo(lg_m200, lg_c, fit.cosmology)
+    log_r_s, log_v_s = model.template.info.scaling.log_units(halo)
+    state = {"log_r_s": log_r_s, "log_v_s": log_v_s, "log_c": halo.r200.log() - log_r_s}
+    v = 2 * log_v_s.exp() * torch.linspace(0 if name == "v_t" else -1, 1, 2001).double()
+    data = {
+        "log_r": radii.log()[:, None],
+        "speed2": v**2,
+        "log_depth": v.new_tensor(model.depth).log(),
+    }
+    density = {"v_r": densities.radial, "v_t": densities.tangential, "v_los": densities.projected}
+    weight = density[name](model.template, state.__getitem__, data).softmax(-1)
+    weight = weight * v if name == "v_t" else weight
+    ends = [plain(x) for x in weighted_quantiles(v.expand_as(weight), weight, _LEVELS)]
+    for k, (alpha, label) in enumerate(((0.18, "95%"), (0.35, "68%"))):
+        axes.fill_between(
+            plain(radii), ends[k], ends[-1 - k], color=MODEL, alpha=alpha, linewidth=0, label=label
+        )
