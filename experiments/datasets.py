@@ -9,9 +9,17 @@ import torchhalo as th
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("TORCHHALO_DATA", ROOT.parent / "shared" / "data"))
-WINDOWS = {"elvis": th.HostWindow(30, 300), "tng100": th.HostWindow(0.15, 1, "r200")}
-# ELVIS templates carry the paper's relation. That of TNG is fitted to its hosts.
-PRIORS = {"elvis": th.MassConcentration(), "tng100": None}
+_TNG = {"h0": 67.74, "host_cuts": ["c200 > 3.5", "fof_fraction > 0.6"]}
+SIMULATIONS = {
+    "elvis": {"h0": 71, "host_cuts": ["c200 > 3.5"], "satellite_cuts": ["vpeak > 12"]},
+    "tng100": _TNG | {"satellite_cuts": ["mstar > 0"]},  # what a survey sees
+    "tng100-subhalos": _TNG,  # dark ones too
+}
+WINDOWS = dict.fromkeys(SIMULATIONS, th.HostWindow(0.15, 1, "r200")) | {
+    "elvis": th.HostWindow(30, 300)
+}
+# ELVIS templates carry the paper's relation. Those of TNG are fitted to its hosts.
+PRIORS = dict.fromkeys(SIMULATIONS) | {"elvis": th.MassConcentration()}
 
 warnings.simplefilter("ignore", th.HaloWarning)  # the tables that are printed give the counts
 
@@ -29,14 +37,9 @@ def output_file(name):
 
 @cache
 def simulation(name):
-    if name == "elvis":
-        satellites, options = "elvis_satellites.csv", {"h0": 71, "satellite_cuts": ["vpeak > 12"]}
-        cuts = ["c200 > 3.5"]
-    else:
-        satellites, options = "tng100_satellites.csv.gz", {"h0": 67.74}
-        cuts = ["c200 > 3.5", "fof_fraction > 0.6"]
-    tables = (data_file(f"simulations/{file}") for file in (f"{name}_hosts.csv", satellites))
-    return th.read_simulation(*tables, host_cuts=cuts, **options)
+    files = ("tng100_hosts.csv", "tng100_satellites.csv.gz")
+    files = ("elvis_hosts.csv", "elvis_satellites.csv") if name == "elvis" else files
+    return th.read_simulation(*(data_file(f"simulations/{x}") for x in files), **SIMULATIONS[name])
 
 
 @cache

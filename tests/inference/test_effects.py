@@ -34,9 +34,9 @@ def test_incomplete_velocities(known):
 
 def test_a_window_for_each_tracer():
     random, *truth = halos(2, HALOS)
-    near, far = (cartesian(*draw(random, *truth, 30, rmax, SIZE // 2)) for rmax in (70, 300))
+    near, far = (cartesian(*draw(random, *truth, 30, rmax, SIZE // 2)) for rmax in (55, 300))
     columns = {name: np.hstack([near[name], far[name]]) for name in near}
-    assert_honest(fit(columns | {"rmax": np.repeat([70, 300], SIZE // 2)}), 12)
+    assert_honest(fit(columns | {"rmax": np.repeat([55, 300], SIZE // 2)}), 12)
     assert_biased(fit(columns))
 
 

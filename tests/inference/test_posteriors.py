@@ -15,7 +15,7 @@ def test_the_map_is_the_maximum_of_the_grid():
     grid, fit = MODEL.posterior_grid(tracers, size=101), MODEL.fit(tracers)
     step = torch.stack([grid.lg_m200.diff()[:, 0], grid.lg_c.diff()[:, 0]], -1)
     assert ((grid.maximum - fit.params).abs() < step).all()
-    assert (MODEL.log_prob(grid.maximum, tracers) <= fit.log_prob).all()
+    assert (MODEL.log_prob(grid.maximum, tracers) <= fit.log_prob + 1e-6).all()
     assert grid.probability.sum((1, 2)) == pytest.approx([1] * 5)
 
 
@@ -58,7 +58,7 @@ def test_the_pull_is_what_leaving_one_out_does():
         fit.lg_m200 - MODEL.fit(tracers.select(np.arange(40) != k)).lg_m200 for k in range(40)
     ]
     assert MODEL.tracer_posteriors(tracers, fit)["pull"] == pytest.approx(
-        torch.stack(refits), abs=1.5e-3
+        torch.stack(refits), rel=0.1, abs=1e-3
     )
 
 

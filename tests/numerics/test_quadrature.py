@@ -24,5 +24,6 @@ def test_a_cumulative_integral():
 
 
 def test_a_lattice_beats_chance():
-    mean = (0.3 * normal_lattice(1024, 4, 0, tensor(0)).sum(-1)).cos().mean()
-    assert float(mean) == pytest.approx(math.exp(-0.18), abs=1e-3)
+    for seed in range(5):
+        values = (-normal_lattice(1024, 4, seed, tensor(0)).square().sum(-1) / 2).exp()
+        assert abs(values.mean() - 0.25) < 0.1 * values.std() / 1024**0.5

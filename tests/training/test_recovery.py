@@ -39,9 +39,10 @@ def from_galpy():
     """Isotropic NFW tracers of one halo, in kpc and km/s."""
     np.random.seed(0)  # noqa: NPY002 - galpy draws from the global generator
     r_s, v_s = closed_form.scales(12, 0.94)
-    orbits = isotropicNFWdf(NFWPotential(amp=1, a=1), rmax=16).sample(n=110_000)
+    orbits = isotropicNFWdf(NFWPotential(amp=1, a=1)).sample(n=450_000)
     position = np.stack([orbits.x(), orbits.y(), orbits.z()], -1) * r_s
-    return position, np.stack([orbits.vx(), orbits.vy(), orbits.vz()], -1) * v_s
+    inside = orbits.r() < 16
+    return position[inside], np.stack([orbits.vx(), orbits.vy(), orbits.vz()], -1)[inside] * v_s
 
 
 @pytest.mark.parametrize("kind", KINDS)

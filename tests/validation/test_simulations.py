@@ -30,12 +30,19 @@ def test_elvis(data):
     assert records[1]["scatter_lg_m200"] <= 0.077
 
 
-def test_tng(data):
+@pytest.mark.parametrize("tracers", [[], ["mstar > 0"]], ids=["subhalos", "galaxies"])
+def test_tng(data, tracers):
     cuts = ["c200 > 3.5", "fof_fraction > 0.6"]
     simulation, folds = cross_validate(
-        data, "tng100", "tng100_satellites.csv.gz", None, h0=67.74, host_cuts=cuts
+        data,
+        "tng100",
+        "tng100_satellites.csv.gz",
+        None,
+        h0=67.74,
+        host_cuts=cuts,
+        satellite_cuts=tracers,
     )
-    options = {"template": folds, "window": th.HostWindow(0.15, 1, "r200"), "repeats": 20}
+    options = {"template": folds, "window": th.HostWindow(0.15, 1, "r200"), "repeats": 50}
     records = th.validate(simulation, **options).summary()
     assert_total_errors_are_honest(records)
     assert records[1]["scatter_lg_m200"] <= 0.08

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchhalo.inference.binding import Chunk
-from torchhalo.inference.parameters import INTERLOPER_FRACTION
 from torchhalo.likelihood.likelihood import Likelihood
 from torchhalo.likelihood.sample import Sample
 from torchhalo.likelihood.terms import HostState
@@ -23,10 +22,6 @@ UNBOUND_FACTOR = 1.5  # times the escape speed
 def diagnose_halos(chunk: Chunk, best: Maximum) -> dict[str, Tensor]:
     """The fields of `Fit` that have one entry a halo."""
     posterior, lg_m200 = chunk.posterior, best.x[:, 0]
-    at_bound = best.at_bound.clone()
-    if INTERLOPER_FRACTION in posterior.parameters:  # finding no interlopers is no failure
-        k = posterior.parameters.index(INTERLOPER_FRACTION)
-        at_bound[:, k] &= best.x[:, k] > 0.5
     outside = torch.zeros_like(best.converged)
     for sample in chunk.samples:
         info = sample.population.template.info
@@ -41,7 +36,7 @@ def diagnose_halos(chunk: Chunk, best: Maximum) -> dict[str, Tensor]:
         "covariance": best.covariance,
         "log_prob": best.value,
         "converged": best.converged,
-        "at_bound": at_bound.any(-1),
+        "at_bound": best.at_bound.any(-1),
         "in_range": ~outside,
         "n_tracers": posterior.n_tracers,
         "n_cut": torch.stack([sample.n_cut for sample in chunk.samples]).sum(0),

@@ -11,7 +11,8 @@ from torchhalo.errors import warn
 from torchhalo.inference.binding import Chunk, Problem
 from torchhalo.inference.diagnostics import diagnose_halos, diagnose_tracers
 from torchhalo.inference.notices import fit_notices
-from torchhalo.inference.parameters import column
+from torchhalo.inference.nuisances import hold_absent_interlopers, integrate_out_centre
+from torchhalo.inference.parameters import INTERLOPER_FRACTION, column
 from torchhalo.inference.result import Fit
 from torchhalo.inference.start import starting_point
 from torchhalo.likelihood.likelihood import Evaluator
@@ -76,6 +77,10 @@ def find_maximum(chunk: Chunk, compiled: Evaluator | None = None) -> Maximum:
             other = maximize(posterior, start, **box)
             wins = other.converged & ((other.value > best.value + 1e-3) | ~best.converged)
             best = _where(wins, other, best)
+    if posterior.centre is not None:
+        best = integrate_out_centre(posterior, best)
+    if INTERLOPER_FRACTION in posterior.parameters:
+        best = hold_absent_interlopers(posterior, best)
     return best
 
 

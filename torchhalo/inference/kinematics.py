@@ -75,7 +75,7 @@ def _describe(
             _ROWS_AT_ONCE if sample.tracers.frame == "heliocentric" else 512
         ):
             tracers, observed = sample.tracers.select(some), sample.observed.select(some)
-            dispersion = sample.dispersion[tracers.halo]
+            dispersion = sample.speed_scale[tracers.halo]
             for rows, points in spatial_points(tracers, observed, dispersion, sample.options):
                 rows = sample.rows[some[rows]]
                 yield rows, _orbits(points, sample, state, halo, host[rows])

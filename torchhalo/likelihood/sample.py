@@ -1,5 +1,6 @@
 """From a table to its likelihood: all that depends on the data alone is computed here, once."""
 
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -15,6 +16,7 @@ from torchhalo.likelihood.options import Options, Population
 from torchhalo.likelihood.terms import safe_log
 from torchhalo.likelihood.windows import Windows, apply_selection
 from torchhalo.numerics.segments import runs, segment_sum
+from torchhalo.physics import nfw
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Sample:
     observed: Observed
     count: Tensor  # [halos]
     n_cut: Tensor  # [halos]
-    radius: Tensor  # [halos]: typical values, for starting points and quadratures
+    radius: Tensor  # [halos]: typical values, for starting points
     dispersion: Tensor  # [halos]
 
     @classmethod
@@ -54,6 +56,18 @@ class Sample:
             population, options, windows, rows, tracers, observed, count, given - count, *typical
         )
 
+    @functools.cached_property
+    def speed_scale(self) -> Tensor:
+        """[halos]: a dispersion to integrate over velocities with. Too high is better than too low.
+
+        A few tracers can all be slow by chance, so the template's own hosts then set a floor.
+        """
+        lg_m200 = self.radius.new_tensor(self.population.template.info.lg_m200_range).mean()
+        cosmology = self.options.cosmology
+        v200 = 10 * cosmology.hubble_rate * nfw.log_r200(lg_m200, cosmology).exp()
+        known = segment_sum(self.observed.components, self.tracers.halo, len(self.count))
+        return (self.dispersion**2 + v200**2 / (known + 1)).sqrt()
+
     def limit(self, name: str, rows: Tensor | slice = slice(None)) -> Tensor:
         """rmin, rmax, vmax or depth of some of the tracers."""
         if name in self.windows.per_row:
@@ -67,8 +81,8 @@ class Sample:
         # Neighbouring rows with equal limits share one normalisation.
         shared, first = runs([host, *map(self.limit, windows.per_row)])
         limits = {name: self.limit(name, first) for name in (*windows.per_halo, *windows.per_row)}
-        limits["dispersion"] = self.dispersion[tracers.halo[first]]
-        dispersion = self.dispersion.index_select(0, tracers.halo)
+        limits["dispersion"] = self.speed_scale[tracers.halo[first]]
+        dispersion = self.speed_scale.index_select(0, tracers.halo)
         per_row = {"host": host, "selection": shared, "row": self.rows}
 
         if tracers.frame == "projected":

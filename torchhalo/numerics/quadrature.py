@@ -7,6 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+_NODES_AT_ONCE = 8  # each stands for a whole table, so that few fill the cache
+
 
 def integrate(integrand: Callable[[Tensor], Tensor], nodes: int) -> Tensor:
     """Integrate over [0, 1] in float64 on the CPU. The integrand maps t [nodes] to [nodes, ...]."""
@@ -32,7 +34,7 @@ def log_integrate(log_integrand: Callable[[Tensor], Tensor], nodes: int) -> Tens
     peaks = []
 
     def scaled(t: Tensor) -> Tensor:
-        values = log_integrand(t)
+        values = torch.cat([log_integrand(few) for few in t.split(_NODES_AT_ONCE)])
         peaks.append(values.amax(0))
         return (values - peaks[0]).exp()
 

@@ -34,7 +34,7 @@ class FlowSpace:
     grid: OrbitGrid
     log_max_momentum2: Spline  # of u, for the training sample's r_lim
     log_volume: Spline  # of u, with T_r averaged over j^2, which keeps it smooth and above zero
-    u_spread: tuple[float, float, float, float]  # the sample's least, mean, width and greatest u
+    u_spread: tuple[float, float, float, float]  # where u starts, its mean and width, and its end
 
     def coordinates(self, energy: Tensor, momentum2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u and j^2, which level off beyond the sample, and how far u lies above it."""
@@ -69,6 +69,8 @@ class Flow:
             network.load_state_dict({k: torch.from_numpy(x) for k, x in self.weights.items()})
             self._networks[key] = network.requires_grad_(False).to(*key)
         log_density = self._networks[key]().log_prob(point) + log_jacobian
+        if not point.requires_grad:  # zuko builds a graph of its own for the Jacobian
+            log_density = log_density.detach()
         return log_density - self.space.log_volume(u) - TAIL_SLOPE * excess
 
 

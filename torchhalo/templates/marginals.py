@@ -122,4 +122,4 @@ def _over_one_velocity(log_integrand: LogProb) -> Spline:
         unknown, jacobian = speed_nodes(t[:, None, None], r)
         return log_integrand(r, known, unknown) + jacobian.log()
 
-    return Spline.interpolating([_LOG_RADIUS, SPEED.axis], log_integrate(along, 64))
+    return Spline.interpolating([_LOG_RADIUS, SPEED.axis], log_integrate(along, 160))

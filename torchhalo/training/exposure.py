@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchhalo.physics.integrals import R_LIMIT
 from torchhalo.physics.orbits import travel_time, turning_points
+from torchhalo.templates.spline import OrbitGrid
 from torchhalo.training.sample import TrainingSample
 
 _CHUNK = 20_000
@@ -17,6 +18,12 @@ _HEAVIEST = 30  # times the median weight: an orbit that barely enters a window 
 def limiting_radius(sample: TrainingSample) -> float:
     """The paper's r_lim of 25 r_s, or less if under a quarter of the hosts reach that far."""
     return min(R_LIMIT, float(sample.r_outer.quantile(0.75)))
+
+
+def energy_range(sample: TrainingSample, grid: OrbitGrid) -> tuple[float, float]:
+    """The range of u to estimate. It runs past the last satellite, so that f is seen to fall."""
+    u, axis = grid.energy_coordinate(sample.energy), grid.axes[0]
+    return max(float(u.min()), axis.start + 0.05), min(float(u.max()) + 0.1, axis.stop - 0.1)
 
 
 def orbit_weights(sample: TrainingSample, r_limit: float, period: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from torchhalo.templates.flow import (
 from torchhalo.templates.info import TemplateInfo
 from torchhalo.templates.marginals import invert_log_linear
 from torchhalo.templates.spline import OrbitGrid
-from torchhalo.training.exposure import limiting_radius, orbit_weights
+from torchhalo.training.exposure import energy_range, limiting_radius, orbit_weights
 from torchhalo.training.runner import RunOptions, run_trainer
 from torchhalo.training.sample import TrainingSample
 
@@ -126,9 +126,10 @@ def _space(sample: TrainingSample, r_limit: float) -> FlowSpace:
     largest, (j2, weight) = max_momentum2(energy, r_limit), gauss_rule(16, energy)
     period = radial_period(energy[:, None], largest[:, None] * j2, 0, r_limit) @ weight
     volume = 4 * math.pi**2 * period * largest / (1 + grid.log_weight / energy)
-    u = grid.energy_coordinate(sample.energy).clamp(axis[0].start + 0.1, axis[0].stop - 0.2)
+    low, high = energy_range(sample, grid)
+    u = grid.energy_coordinate(sample.energy).clamp(low, high)
     splines = (Spline.interpolating(axis, x.log()) for x in (largest, volume))
-    spread = (float(u.min()), float(u.mean()), float(u.std()), float(u.max()))
+    spread = (low, float(u.mean()), float(u.std()), high)
     return FlowSpace(grid, next(splines), next(splines), spread)
 
 

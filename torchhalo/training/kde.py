@@ -15,7 +15,7 @@ from torchhalo.progress import progress_bar
 from torchhalo.templates.info import TemplateInfo
 from torchhalo.templates.marginals import invert_log_linear
 from torchhalo.templates.spline import TAIL_SLOPE, OrbitGrid, SplineTemplate
-from torchhalo.training.exposure import limiting_radius, orbit_weights
+from torchhalo.training.exposure import energy_range, limiting_radius, orbit_weights
 from torchhalo.training.runner import RunOptions
 from torchhalo.training.sample import TrainingSample
 from torchhalo.training.windows import WindowQuadrature
@@ -92,8 +92,7 @@ class _Cells:
     @classmethod
     def covering(cls, sample: TrainingSample) -> "_Cells":
         grid, r_limit = OrbitGrid.covering(103, 17), limiting_radius(sample)
-        u = grid.energy_coordinate(sample.energy).clamp(max=grid.axes[0].stop - 0.1)
-        u_edges = Axis(float(u.min()), float(u.max()), _ENERGY_CELLS + 1)
+        u_edges = Axis(*energy_range(sample, grid), _ENERGY_CELLS + 1)
         j_edges = Axis(0, 1, _CIRCULARITY_CELLS + 1)
         u_axis, j_axis = (
             Axis(x.start + x.step / 2, x.stop - x.step / 2, x.size - 1) for x in (u_edges, j_edges)

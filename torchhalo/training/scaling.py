@@ -24,8 +24,8 @@ from torchhalo.templates.info import Scaling
 _TRACERS_PER_HOST = 100
 # For log_length, log_speed and response. The prior keeps a few hosts near the paper's scaling.
 _PAPER, _WIDTHS = (0.0, 0.0, 1.0), (0.2, 0.05, 0.5)
-_LOWER, _UPPER = (-0.5, -0.2), (0.5, 0.2)
-RESPONSES = (0.5, 1.0)  # a weaker response gains little in mass, and leaves c unmeasured
+# A response below a half gains little in mass, and leaves c unmeasured.
+_LOWER, _UPPER = (-0.5, -0.2, 0.5), (0.5, 0.2, 1.0)
 
 
 def host_likelihood(template: Template, simulation: Simulation) -> Likelihood:
@@ -46,13 +46,9 @@ def mean_log_p(template: Template, simulation: Simulation) -> Tensor:
 
 
 @torch.no_grad()
-def fit_scaling(
-    template: Template, simulation: Simulation, responses: tuple[float, float]
-) -> Scaling:
-    """The best scaling whose response lies in the given range."""
+def fit_scaling(template: Template, simulation: Simulation) -> Scaling:
     simulation = simulation.select_hosts(simulation.richness > 0)
-    bounds = ((*_LOWER, responses[0]), (*_UPPER, responses[1]))
-    paper, widths, lower, upper = map(simulation.lg_c.new_tensor, (_PAPER, _WIDTHS, *bounds))
+    paper, widths, lower, upper = map(simulation.lg_c.new_tensor, (_PAPER, _WIDTHS, _LOWER, _UPPER))
     pivot = float(simulation.lg_c.mean())
     objective = _Objective(host_likelihood(template, simulation), simulation, pivot)
     best = maximize(objective, paper[None], lower=lower, upper=upper, scale=widths, tolerance=0.02)
@@ -71,7 +67,9 @@ class _Objective:
         scaling = Scaling(*values, self.pivot)  # type: ignore[arg-type,call-arg]
         units = scaling.log_units(self.simulation.halos)
         per_host = self.likelihood.total(dict(zip(("log_r_s", "log_v_s"), units, strict=True)))
-        total = (per_host * (_TRACERS_PER_HOST / self.simulation.richness.to(x)))[None].sum(-1)
+        total = (per_host * (1 / (1 + self.simulation.richness.to(x) / _TRACERS_PER_HOST)))[
+            None
+        ].sum(-1)
         for value, mean, width in zip(values, _PAPER, _WIDTHS, strict=True):
             total = total - 0.5 * ((value - mean) / width) ** 2
         result = jet.as_jet(total)

@@ -17,7 +17,7 @@ from torchhalo.training.flow import train_flow
 from torchhalo.training.kde import train_kde
 from torchhalo.training.runner import RunOptions
 from torchhalo.training.sample import TrainingSample, describe
-from torchhalo.training.scaling import RESPONSES, fit_scaling
+from torchhalo.training.scaling import fit_scaling
 from torchhalo.training.spline import train_spline
 
 _KINDS: dict[str, Callable[..., Template]] = {
@@ -72,10 +72,10 @@ def train_template(
     if paper_scaling:
         return trained(_KINDS[kind], info, **options)
     # A first spline finds the response to c. f is then learned in the units that follow from it.
-    found = fit_scaling(trained(train_spline, info), simulation, RESPONSES)
+    found = fit_scaling(trained(train_spline, info), simulation)
     scaling = Scaling(response=found.response, pivot=found.pivot)
     template = trained(_KINDS[kind], replace(info, scaling=scaling), **options)
-    return template.with_info(scaling=fit_scaling(template, simulation, (found.response,) * 2))
+    return template.with_info(scaling=fit_scaling(template, simulation))
 
 
 def _check_options(kind: str, options: Mapping[str, Any]) -> None:

@@ -17,7 +17,7 @@ from torchhalo.validation.draws import OBSERVABLES, observe
 
 _FRAMES = (*OBSERVABLES, "heliocentric")
 _MAGNITUDES = (-9.0, -2.0)  # the range of M_V where none is given
-_MOST_ROUNDS = 300
+_MOST_ROUNDS = 1000
 _MOST_TRACERS = 100_000_000
 
 
@@ -99,6 +99,8 @@ class _Survey:
                 ]
             if not len(waiting := waiting[~done]):
                 return columns
+            if attempt > 30 and len(waiting) == len(rows["lg_c"]):
+                break
         raise InputError("the selection lets almost no tracer through; check it and the window.")
 
     def _draw(self, rows: dict[str, Tensor]) -> tuple[dict[str, Tensor], Tensor]:

@@ -1,0 +1,254 @@
+"""Redo sections 4.1-4.5 and appendices B and D of Li et al. (2019) on held-out hosts.
+
+Tables are printed, and figures go to experiments/output. Name sections to run only those.
+"""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import torch
+from datasets import (
+    SIMULATIONS,
+    WINDOWS,
+    bias_and_scatter,
+    folds,
+    held_out,
+    output_file,
+    print_table,
+    simulation,
+)
+from matplotlib.figure import Figure
+
+import torchhalo as th
+
+SIZES = (10, 20, 40, 80, 160)
+FLAT = {"prior": "flat"}
+PAPER_SCALING = {"paper_scaling": True}
+
+
+def single_halo():
+    """Section 4.1."""
+    hosts = simulation("elvis")
+    index = int(np.random.default_rng(0).integers(hosts.n_hosts))
+    template = folds("elvis")[hosts.folds(4)[index]]
+    tracers, _ = th.draw_tracers(hosts.select_hosts(np.arange(hosts.n_hosts) == index), 40)
+    rows = []
+    for prior in ("mc", "flat"):
+        model = th.HaloModel(template, prior=prior, h0=71)
+        fit = model.fit(tracers)
+        figure = th.plot_fit(model, tracers, fit)
+        figure.axes[2].plot(hosts.lg_m200[index], hosts.lg_c[index], "x", color="red")
+        figure.savefig(output_file(f"single_halo_{prior}.png"))
+        rows.append(
+            (
+                prior,
+                *(f"{x:.3f} +- {e:.3f}" for x, e in zip(fit.params[0], fit.errors[0], strict=True)),
+            )
+        )
+    truth = ("truth", f"{hosts.lg_m200[index]:.3f}", f"{hosts.lg_c[index]:.3f}")
+    print_table(
+        f"4.1: 40 satellites of {hosts.names[index]}", ("prior", "lg M", "lg c"), [*rows, truth]
+    )
+
+
+def stacked(hosts, template, size=3000):
+    """Each host with satellites from all hosts, rescaled to it: no halo-to-halo scatter is left.
+
+    Only the radii that a donor is complete over count, so each donor is weighted back up.
+    """
+    length, speed = template.info.scaling.units(hosts.halos)
+    position, velocity = (
+        hosts.position / length[hosts.host, None],
+        hosts.velocity / speed[hosts.host, None],
+    )
+    r, reach = position.norm(dim=-1), hosts.r_complete / length
+    count = template_count(template, reach)
+    weight = 1 / hosts.richness[hosts.host] / ((r[:, None] < reach) / count).sum(-1)
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.cat(
+        [torch.multinomial(weight * (r < x), size, True, generator=generator) for x in reach]
+    )
+    host = torch.arange(hosts.n_hosts).repeat_interleave(size)
+    rescaled = {
+        "position": position[rows] * length[host, None],
+        "velocity": velocity[rows] * speed[host, None],
+    }
+    return replace(hosts, host=host, satellite_columns={}, **rescaled)
+
+
+def template_count(template, radius):
+    r = radius[:, None] * torch.linspace(1e-3, 1, 200)
+    return torch.trapezoid(template.log_density(r).exp() * r**2, r)
+
+
+def precision():
+    """Sections 4.2 and 4.3."""
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    for axes, name in zip(
+        figure.subplots(1, len(SIMULATIONS), sharey=True), SIMULATIONS, strict=True
+    ):
+        template = th.load_template(name) if name in th.list_templates() else folds(name)[0]
+        ideal, rows = stacked(simulation(name), template), []
+        for prior, colour in (("mc", "C0"), ("flat", "C1")):
+            options = {"tracers": SIZES, "model": {"prior": prior}}
+            real = held_out(name, **options).summary()
+            repeats = 5000 // ideal.n_hosts
+            floor = th.validate(
+                ideal, template=template, window=WINDOWS[name], repeats=repeats, **options
+            ).summary()
+            total, statistical = (
+                np.array([x["scatter_lg_m200"] for x in one]) for one in (real, floor)
+            )
+            systematic = np.sqrt(max(np.mean(total**2 - statistical**2), 0))
+            rows.append((f"{prior}: bias, scatter", *map(bias_and_scatter, real), ""))
+            rows.append(
+                (f"{prior}: stacked", *(f"{x:.3f}" for x in statistical), f"{systematic:.3f}")
+            )
+            rows.append(
+                (f"{prior}: scatter of lg c", *(f"{x['scatter_lg_c']:.3f}" for x in real), "")
+            )
+            errors = [x["scatter_lg_m200_err"] for x in real]
+            axes.errorbar(SIZES, total, errors, fmt="D", color=colour, label=f"{prior} prior")
+            axes.loglog(
+                SIZES, statistical, ":", SIZES, np.hypot(statistical, systematic), "-", color=colour
+            )
+        rows.append(("hosts", *(x["n_hosts"] for x in real), ""))
+        print_table(f"4.2-4.3: {name}", ("N", *SIZES, "floor"), rows)
+        axes.set(
+            xlabel="tracers", title=f"{name} (dotted: stacked halos)", ylabel="scatter of lg M"
+        )
+        axes.legend()
+    figure.savefig(output_file("precision.png"))
+
+
+def coverage():
+    rows = []
+    for name in SIMULATIONS:
+        for x in held_out(name).summary():
+            figures = [
+                f"{x[key]:{form}} +- {x[key + '_err']:{form.lstrip('+')}}"
+                for label, form in (
+                    ("bias", "+.3f"),
+                    ("scatter", ".3f"),
+                    ("coverage", ".2f"),
+                    ("coverage_total", ".2f"),
+                )
+                for key in [f"{label}_lg_m200"]
+            ]
+            rows.append((name, x["n_tracers"], x["n_hosts"], *figures))
+    header = ("simulation", "N", "hosts", "bias", "scatter", "statistical 68%", "total 68%")
+    print_table("Errors of lg M, with the mass-concentration prior", header, rows)
+
+
+def compare(title, file, results):
+    """Bias and scatter by label, and a figure of the joint errors."""
+    figure = Figure(figsize=(6, 5), layout="constrained")
+    axes, rows = figure.subplots(), []
+    for (label, result), colour in zip(results.items(), ("k", "C0", "C2", "C3"), strict=True):
+        (record,) = result.summary()
+        rows.append((label, bias_and_scatter(record), bias_and_scatter(record, "lg_c")))
+        offsets = np.stack([result.offsets(), result.offsets("lg_c")])
+        angle = np.linspace(0, 2 * np.pi)
+        ring = 1.52 * np.linalg.cholesky(np.cov(offsets)) @ [np.cos(angle), np.sin(angle)]
+        axes.plot(*(ring + offsets.mean(1, keepdims=True)), color=colour, label=label)
+    axes.set(xlabel="error in lg M", ylabel="error in lg c", title="68% ellipses")
+    axes.legend()
+    figure.savefig(output_file(file))
+    print_table(title, ("", "lg M: bias, scatter", "lg c: bias, scatter"), rows)
+
+
+def observables():
+    """Section 4.4."""
+    for name in ("elvis", "tng100"):
+        options = {"tracers": 40, "model": FLAT, "mocks": 4700}
+        results = {
+            x: held_out(name, observables=x, **options) for x in ("full", "v_tot", "v_t", "v_r")
+        }
+        compare(f"4.4: {name}, N = 40, flat prior", f"observables_{name}.png", results)
+
+
+def methods():
+    """Section 4.5, with the paper's own scaling."""
+    for name in ("elvis", "tng100-subhalos"):
+        options = {"tracers": 80, "model": FLAT, "mocks": 270, "training": PAPER_SCALING}
+        results = {x: held_out(name, method=x, **options) for x in ("f", "opdf", "p", "p-mean-c")}
+        compare(f"4.5: {name}, N = 80, flat prior", f"methods_{name}.png", results)
+
+
+def steady_state():
+    """Appendix B."""
+    for name in ("elvis", "tng100"):
+        figure = th.plot_template(th.load_template(name), simulation(name), folds(name))
+        figure.savefig(output_file(f"{name}.png"))
+
+
+def robustness():
+    """Appendix D."""
+    hosts, result = simulation("elvis"), held_out("elvis", tracers=20, model=FLAT)
+    largest = [
+        hosts.satellite_columns["mpeak"][hosts.host == k].max() for k in range(hosts.n_hosts)
+    ]
+    factors = {"mass": hosts.lg_m200, "concentration": hosts.lg_c, "richness": hosts.richness}
+    factors["largest satellite"] = torch.tensor(largest) / 10**hosts.lg_m200
+    figure, rows = Figure(figsize=(14, 3.5), layout="constrained"), []
+    for axes, (label, values) in zip(
+        figure.subplots(1, 4, sharey=True), factors.items(), strict=True
+    ):
+        rank = (values.argsort().argsort().numpy() / hosts.n_hosts)[result.fits["host"]]
+        groups = {"all": rank >= 0, "bottom 20%": rank < 0.2, "top 20%": rank >= 0.8}
+        offsets = {group: result.offsets()[fits] for group, fits in groups.items()}
+        axes.hist(
+            offsets.values(), 30, (-0.45, 0.45), density=True, histtype="step", label=list(offsets)
+        )
+        axes.set(xlabel="error in lg M", title=label)
+        rows.append((label, *(f"{x.mean():+.3f}, {x.std():.3f}" for x in offsets.values())))
+    axes.legend()
+    figure.savefig(output_file("robustness.png"))
+    print_table("D: ELVIS, N = 20, flat prior: bias, scatter", ("", *groups), rows)
+
+
+def other_simulation():
+    rows = []
+    for template in th.list_templates():
+        results = (
+            th.validate(simulation(x), template=template, tracers=40, window=WINDOWS[x])
+            for x in SIMULATIONS
+        )
+        rows.append((template, *(bias_and_scatter(result.summary()[0]) for result in results)))
+    print_table("Each template on each simulation, N = 40: bias, scatter", ("", *SIMULATIONS), rows)
+
+
+def improvements():
+    """What the fitted scaling and the moving centre gain."""
+    trials = {
+        "the paper's scaling": {"training": PAPER_SCALING},
+        "fitted scaling (default)": {},
+        "and a moving centre": {"model": {"centre": th.MovingCentre(30)}},
+    }
+    rows = [
+        (name, label, *map(bias_and_scatter, held_out(name, **options).summary()))
+        for name in SIMULATIONS
+        for label, options in trials.items()
+    ]
+    print_table("Bias and scatter of lg M", ("simulation", "", "N = 20", "N = 40", "N = 80"), rows)
+
+
+SECTIONS = (
+    single_halo,
+    coverage,
+    precision,
+    observables,
+    methods,
+    steady_state,
+    robustness,
+    other_simulation,
+    improvements,
+)
+
+if __name__ == "__main__":
+    named = {section.__name__: section for section in SECTIONS}
+    for name in sys.argv[1:] or named:
+        if name not in named:
+            raise SystemExit(f"no section {name}; choose from {', '.join(named)}")
+        named[name]()
