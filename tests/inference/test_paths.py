@@ -121,7 +121,7 @@ def test_the_number_of_operations_does_not_grow_with_the_halos():
 
 def test_compiled_fits_agree_and_compile_once_for_all_sizes():
     model = th.HaloModel(selection=th.RadialWindow(30, 300))
-    for k, n_halos in enumerate((300, 701, 1234)):
+    for k, n_halos in enumerate((600, 701, 1234)):
         tracers = th.Tracers(**mock_columns(k, n_halos, 30 + k))
         with torch._dynamo.config.patch(error_on_recompile=k > 0):
             compiled = model.fit(tracers, compile=True)
@@ -132,7 +132,7 @@ def test_compiled_fits_agree_and_compile_once_for_all_sizes():
 def test_without_a_compiler_the_fit_says_so_and_goes_on(monkeypatch):
     model, tracers = (
         th.HaloModel(selection=th.RadialWindow(30, 300)),
-        th.Tracers(**mock_columns(0, 100)),
+        th.Tracers(**mock_columns(0, 500)),
     )
     torch._dynamo.reset()
     missing = {"cpp.cxx": (None, "/no/such/compiler"), "force_disable_caches": True}

@@ -1,57 +1,83 @@
-"""The opt-in `torch.compile` path: the same formulas, fused into one loop over the nodes."""
+"""The opt-in `torch.compile` path: the same formulas, fused into one loop over the nodes.
 
-import functools
-from dataclasses import replace
+A term is traced once, jets and all, for a block of fixed size. Other sizes are cut into such
+blocks, so that nothing is ever compiled again.
+"""
+
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchhalo.errors import warn
-from torchhalo.likelihood.terms import HostState, Term
-from torchhalo.numerics.jet import Jet, as_jet
+from torchhalo.likelihood.terms import HostState, Term, sum_over_nodes
+from torchhalo.numerics import jet
 from torchhalo.templates.base import Template
 
-_LEAST_NODES = 2048  # below this, a kernel saves nothing
+Kernel = Callable[..., Sequence[Tensor]]
+
+_NODES = {"cpu": 16_384}  # in one call
+_MANY_NODES = 1_048_576
+_KERNELS: weakref.WeakKeyDictionary[Template, dict[Hashable, tuple[Kernel, list]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class CompiledEvaluator:
-    """`Term.evaluate` for jets, compiled once for any number of rows and hosts."""
+    """`Term.evaluate` for a state of independent variables, with one entry for each host."""
 
     def __init__(self) -> None:
         self.available = True
 
     def __call__(self, term: Term, template: Template, state: HostState) -> Tensor:
-        jets = {name: as_jet(x) for name, x in state.items()}
-        # Sizes of one are special to the compiler, and would each get a kernel of their own.
-        small = min(len(term), len(jets["log_r_s"].value)) < 2
-        if not self.available or small or len(term) * term.n_nodes < _LEAST_NODES:
+        host = term.per_row["host"]
+        rows = max(1, _NODES.get(host.device.type, _MANY_NODES) // term.n_nodes)
+        if not self.available or len(term) < rows:
             return term.evaluate(template, state)
-        # One eager row builds the template's tables, which must not be traced.
-        term.select(term.per_row["host"].new_zeros(1)).evaluate(template, _values(jets))
-        data = {name: _any_length(values) for name, values in term.data.items()}
-        flexible = replace(term, data=data, per_row={"host": _any_length(term.per_row["host"])})
-        seeds = {k: Jet(_any_length(x.value), x.first, x.second) for k, x in jets.items()}
+        inputs = [jet.value_of(x).index_select(0, host)[:, None] for x in state.values()]
+        inputs += [x.contiguous() for x in term.data.values()]
+        # The last block overlaps the one before it, and so needs no padding.
+        starts = [*range(0, len(term) - rows, rows), len(term) - rows]
         try:
-            with torch._dynamo.config.patch(recompile_limit=64):  # a kernel for each kind of term
-                return _kernel()(flexible, template, cast(HostState, seeds))
-        except torch._dynamo.exc.TorchDynamoException as error:
+            kernel, keys = _kernel(term, template, list(state), [x[:rows] for x in inputs])
+            blocks = [kernel(*(x[start : start + rows] for x in inputs)) for start in starts]
+        except RuntimeError as error:
             self.available = False
             cause = str(error).strip().splitlines()[0]
             warn(f"compiling failed, so the fit runs without it and gives the same result: {cause}")
             return term.evaluate(template, state)
+        overlap = len(starts) * rows - len(term)
+        blocks[-1] = [x[overlap:] for x in blocks[-1]]
+        value, *derivatives = map(torch.cat, zip(*blocks, strict=True))
+        found = dict(zip(keys, derivatives, strict=True))
+        first, second = ({k: x for k, x in found.items() if type(k) is t} for t in (int, tuple))
+        return cast(Tensor, jet.Jet(value, dict(first), dict(second)))
 
 
-@functools.cache
-def _kernel():  # type: ignore[no-untyped-def]
-    return torch.compile(Term.evaluate, dynamic=False)
+def _kernel(
+    term: Term, template: Template, names: list[str], example: list[Tensor]
+) -> tuple[Kernel, list]:
+    """A function from a block to its value and derivatives, and which derivatives those are."""
+    from torch.fx.experimental.proxy_tensor import make_fx
 
+    shapes = tuple((x.shape, x.dtype, x.device) for x in example)
+    key, known = (term.density, *names, *term.data, shapes), _KERNELS.setdefault(template, {})
+    if key in known:
+        return known[key]
+    keys: list = []
 
-def _any_length(values: Tensor) -> Tensor:
-    values = values.clone(memory_format=torch.contiguous_format)  # views add guards of their own
-    torch._dynamo.maybe_mark_dynamic(values, 0)
-    return values
+    def flat(*inputs: Tensor) -> list[Tensor]:
+        halo = {name: jet.variable(inputs[k], k) for k, name in enumerate(names)}
+        data = dict(zip(term.data, inputs[len(names) :], strict=True))
+        values = term.density(template, halo.__getitem__, data)
+        values = values + data["log_weight"] if "log_weight" in data else values
+        result = jet.as_jet(sum_over_nodes(values)).map(lambda part: part)
+        keys[:] = [*result.first, *result.second]
+        return cast(list[Tensor], [result.value, *result.first.values(), *result.second.values()])
 
-
-def _values(jets: dict[str, Jet]) -> HostState:
-    return {name: x.value for name, x in jets.items()}
+    flat(*example)  # builds the template's tables, which must not be traced
+    example = [x.clone() for x in example]
+    known[key] = torch.compile(make_fx(flat)(*example), dynamic=False, fullgraph=True), keys
+    return known[key]

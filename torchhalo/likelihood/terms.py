@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchhalo.likelihood.densities import Density
+from torchhalo.numerics.jet import value_of
 from torchhalo.templates.base import Template
 
 HostState = Mapping[str, Tensor]  # ln r_s, ln v_s and so on by name, each [..., hosts]
@@ -45,8 +46,7 @@ class Term:
 
     def evaluate(self, template: Template, state: HostState) -> Tensor:
         """ln of each row's sum, [..., rows]."""
-        values = self.at_nodes(template, state)
-        return values[..., 0] if self.n_nodes == 1 else values.logsumexp(-1)
+        return sum_over_nodes(self.at_nodes(template, state))
 
     def blocks(self, points: int, compiled: bool = False) -> Iterator["Term"]:
         """Slices of a size that suits the device, for `points` sets of parameters at once."""
@@ -76,6 +76,11 @@ class Term:
     def _map(self, pick: Callable[[Tensor], Tensor]) -> "Term":
         data = {name: pick(values) for name, values in self.data.items()}
         return replace(self, data=data, per_row={k: pick(x) for k, x in self.per_row.items()})
+
+
+def sum_over_nodes(log_values: Tensor) -> Tensor:
+    single = value_of(log_values).shape[-1] == 1
+    return log_values[..., 0] if single else log_values.logsumexp(-1)
 
 
 def safe_log(weight: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torchhalo.validation.draws import HostWindow
 from torchhalo.validation.runner import validate
 
 _LEAST_VOLUMES = 8
+_RICH_HOSTS = 25
 _SIZES = (20, 40, 80)
 _MOCKS = 3000  # of each size
 _WINDOW = HostWindow(0.15, 1.3, "r200")  # 30-300 kpc for a host like the Milky Way
@@ -60,7 +61,7 @@ def calibrate(
 
 
 def check_calibration(simulation: Simulation, window: HostWindow = _WINDOW) -> int:
-    """Refuse a simulation too small to show a scatter. Returns a typical host's satellites."""
+    """Refuse a simulation too small to show a scatter. Returns the largest useful mock."""
     if (volumes := len(np.unique(simulation.volume))) < _LEAST_VOLUMES:
         raise InputError(f"a scatter needs {_LEAST_VOLUMES} volumes or more, but got {volumes}.")
     rmin, rmax = (limit[simulation.host] for limit in window.of(simulation))
@@ -68,7 +69,9 @@ def check_calibration(simulation: Simulation, window: HostWindow = _WINDOW) -> i
     richness = torch.bincount(
         simulation.host[(r > rmin) & (r < rmax)], minlength=simulation.n_hosts
     )
-    if (typical := int(richness.median())) < 5:
+    # The scatter shows best in rich hosts, as long as there are enough of them.
+    typical = int(richness.sort(descending=True).values[min(_RICH_HOSTS, len(richness) // 2)])
+    if typical < 5:
         raise InputError(
             f"a scatter needs 5 satellites a host at {window}, but most have {typical}."
         )
