@@ -199,7 +199,12 @@ def robustness():
         groups = {"all": rank >= 0, "bottom 20%": rank < 0.2, "top 20%": rank >= 0.8}
         offsets = {group: result.offsets()[fits] for group, fits in groups.items()}
         axes.hist(
-            offsets.values(), 30, (-0.45, 0.45), density=True, histtype="step", label=list(offsets)
+            offsets.values(),
+            30,
+            range=(-0.45, 0.45),
+            density=True,
+            histtype="step",
+            label=list(offsets),
         )
         axes.set(xlabel="error in lg M", title=label)
         rows.append((label, *(f"{x.mean():+.3f}, {x.std():.3f}" for x in offsets.values())))

@@ -54,11 +54,13 @@ def train(
         from torchhalo.plots.style import check_figure_path, save_figure
 
         check_figure_path(report)
-    simulation = source.read()
+    simulation, options = source.read(), trainer_options(option)
+    from torchhalo.training.train import check_options  # slow, so it follows the other checks
     from torchhalo.validation.calibration import check_calibration
 
+    check_options(kind, options)
     with resumable(output) as folder:
-        training: dict[str, Any] = trainer_options(option) | {
+        training: dict[str, Any] = options | {
             "kind": kind,
             "paper_scaling": paper_scaling,
             "concentration": concentration and th.MassConcentration(*concentration),
@@ -104,6 +106,14 @@ def resumable(output: Path | None) -> Iterator[Path | None]:
     """A folder beside the output for unfinished work. It stays only if the run is cut short."""
 
     folder = output and output.with_name(f".{output.name}.resume")
-    yield folder
+    try:
+        yield folder
+    except InputError:
+        _remove(folder)
+        raise
+    _remove(folder)
+
+
+def _remove(folder: Path | None) -> None:
     if folder and is_first_process():
         shutil.rmtree(folder, ignore_errors=True)

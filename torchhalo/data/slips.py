@@ -107,6 +107,11 @@ def check_repeats(sheet: Sheet, tracers: Tracers) -> None:
     if tracers.names is not None:
         index = np.unique(tracers.names, return_inverse=True)[1]
         twice |= repeats(index * tracers.n_halos + halo) & (tracers.names != "")
+    if tracers.frame == "heliocentric" and twice.mean() > 0.8 and tracers.names is not None:
+        raise sheet.error(
+            "most rows repeat a tracer, as draws from its errors would. Give one row for each, with "
+            "error columns. If the names are not those of tracers, add --column name=none."
+        )
     if twice.any():
         warn(
             f"{sheet.source}: a tracer is listed twice, or more often, and each row counts as an "

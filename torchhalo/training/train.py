@@ -48,7 +48,7 @@ def train_template(
     state in the folder `checkpoint`, and resumes from it. `options` go to the kind's own trainer,
     and docs/templates.md lists them.
     """
-    _check_options(kind, options)
+    check_options(kind, options)
     if seed < 0:
         raise InputError(f"seed is {seed}, but must be 0 or more.")
     info = describe(simulation)
@@ -78,7 +78,7 @@ def train_template(
     return template.with_info(scaling=fit_scaling(template, simulation))
 
 
-def _check_options(kind: str, options: Mapping[str, Any]) -> None:
+def check_options(kind: str, options: Mapping[str, Any]) -> None:
     if kind not in _KINDS:
         raise InputError(f"unknown kind {kind!r}; choose from {', '.join(_KINDS)}.")
     parameters = inspect.signature(_KINDS[kind]).parameters.values()

@@ -40,9 +40,15 @@ class Validation:
         return self.fits[name] - self.hosts[name][self.fits["host"]]
 
     def scatter(self, rows: np.ndarray | slice = slice(None)) -> Scatter:
-        """What must be added to the statistical errors for 68% of the fits to hold the truth."""
+        """What must be added to the statistical errors for 68% of the fits to hold the truth.
+
+        Each number of tracers counts the same, however many hosts are rich enough for it.
+        """
+        _, size, counts = np.unique(
+            self.fits["n_tracers"][rows], return_inverse=True, return_counts=True
+        )
         needed = [self.offsets(x)[rows] ** 2 - self.fits[f"{x}_err"][rows] ** 2 for x in PARAMETERS]
-        return Scatter(*(_root_of_quantile(variance) for variance in needed))
+        return Scatter(*(_root_of_quantile(variance, 1 / counts[size]) for variance in needed))
 
     def summary(self) -> list[dict[str, Any]]:
         """One record for each number of tracers. Keys in `_err` are bootstrap errors over hosts."""
@@ -99,6 +105,8 @@ def load_validation(path: PathLike) -> Validation:
         raise VALIDATION_FORMAT.damaged(path, repr(error)) from error
 
 
-def _root_of_quantile(variance: np.ndarray) -> float:
-    usable = variance[np.isfinite(variance)]
-    return math.sqrt(max(np.quantile(usable, ONE_SIGMA), 0)) if len(usable) else math.nan
+def _root_of_quantile(variance: np.ndarray, weights: np.ndarray) -> float:
+    if not (usable := np.isfinite(variance)).any():
+        return math.nan
+    level = np.quantile(variance[usable], ONE_SIGMA, weights=weights[usable], method="inverted_cdf")
+    return math.sqrt(max(level, 0))

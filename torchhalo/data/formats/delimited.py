@@ -55,16 +55,19 @@ def _parse(lines: list[str], layout: Layout) -> "Table":
     if layout.delimiter == " ":
         body = body.replace("\t", " ")
     body = with_decimal_points(body, layout.delimiter)
+    # The reader would trim a tab as it does a space, and so lose an empty cell.
+    delimiter = layout.delimiter.replace("\t", "\x01")
+    body = body.replace(layout.delimiter, delimiter)
     escaped = not body.isascii()  # astropy's fast reader takes ASCII only
     # A first row of zeros fixes the width, and keeps the reader from trimming an empty cell.
-    body = layout.delimiter.join("0" * len(layout.names)) + "\n" + body + "\n"
+    body = delimiter.join("0" * len(layout.names)) + "\n" + body + "\n"
     try:
         result = ascii.read(
             _escape(body.replace("\\", "\\x5c")) if escaped else body,
             format="no_header",
             guess=False,
             fast_reader="force",
-            delimiter=layout.delimiter,
+            delimiter=delimiter,
             comment=None,
             fill_values=[(_escape(spelling), "0") for spelling in MISSING],
         )[1:]
