@@ -29,6 +29,7 @@ if __name__ == "__main__":
         row("LVDB, DES depth", lvdb, des),
         row("LVDB, no LMC satellites", no_lmc),
         row("LVDB, moving centre", lvdb, centre=th.MovingCentre(30)),
+        row("LVDB, tempered clumps", lvdb, temper_clumps=True),
         row("LVDB, 0.02 mas/yr floor", lvdb, pm_error_floor=0.02),
         row("LVDB, flat prior", lvdb, prior="flat"),
         row("LVDB, with the mass function", lvdb, prior=["mc", "hmf"]),

@@ -225,11 +225,13 @@ def other_simulation():
 
 
 def improvements():
-    """What the fitted scaling and the moving centre gain."""
+    """What the fitted scaling, the moving centre and tempered clumps gain."""
     trials = {
         "the paper's scaling": {"training": PAPER_SCALING},
         "fitted scaling (default)": {},
-        "and a moving centre": {"model": {"centre": th.MovingCentre(30)}},
+        "`--moving-centre 30`": {"model": {"centre": th.MovingCentre(30)}},
+        "`--temper-clumps`": {"model": {"temper_clumps": True}},
+        "both": {"model": {"centre": th.MovingCentre(30), "temper_clumps": True}},
     }
     rows = [
         (name, label, *map(bias_and_scatter, held_out(name, **options).summary()))

@@ -86,6 +86,11 @@ def test_a_damaged_file_never_ends_in_a_traceback(tmp_path_factory, form, place,
     assert outcome.startswith(str(path))
 
 
+def test_decimal_commas_beside_an_exponent_that_kept_its_point(tmp_path):
+    (tmp_path / "table").write_text("r;v_r\n1.25e+02;-6,5\n")
+    assert_holds(th.read_tracers(tmp_path / "table"), {"r": [125], "v_r": [-6.5]})
+
+
 @pytest.mark.parametrize("convert", [dict, Table, pd.DataFrame])
 def test_tables_in_memory(convert):
     assert_holds(th.read_tracers(convert(SKY)), SKY)

@@ -107,6 +107,16 @@ def test_a_moving_centre():
     assert pulls.std() == pytest.approx(1, abs=0.06)
 
 
+def test_a_clump_counts_as_about_one_tracer():
+    random, *truth = halos(12, HALOS)
+    position, velocity = draw(random, *truth, 30, 300, SIZE)
+    assert_honest(fit(cartesian(position, velocity), temper_clumps=True), 12)
+    rows = np.append(np.arange(SIZE), np.zeros(15, int))
+    clumped = cartesian(position[:, rows], random.normal(velocity[:, rows], 3))
+    assert_honest(fit(clumped, temper_clumps=True), 12)
+    assert bias_and_coverage(fit(clumped), 12)[1] < 0.5
+
+
 def test_two_populations_with_their_own_templates_and_windows():
     random, *truth = halos(8, HALOS)
     inner = th.Tracers(**cartesian(*draw(random, *truth, 20, 100, SIZE // 2)))

@@ -27,6 +27,7 @@ CASES = {
     ),
     "projected": ("projected", [FADES, th.VelocityWindow(600)], {}),
     "kde": ("full", [], {"template": "elvis-kde", "centre": th.MovingCentre()}),
+    "clumps": ("full", [], {"temper_clumps": True}),
     "flow": ("v_r", [], {"template": "elvis-flow"}),
 }
 

@@ -35,6 +35,7 @@ class ModelOptions:
     centre_velocity: Annotated[
         Vector, Option(metavar="VX VY VZ", help="The mean of that prior.")
     ] = (0, 0, 0)
+    temper_clumps: shared.TemperClumps = False
     pm_floor: Annotated[
         float, Option(metavar="MAS/YR", help="Added in quadrature to proper-motion errors.")
     ] = 0.0
@@ -82,6 +83,7 @@ class ModelOptions:
             populations=populations,
             prior=priors,
             centre=centre,
+            temper_clumps=self.temper_clumps,
             power_law=power_law,
             sun=self.sun(),
             pm_error_floor=self.pm_floor,

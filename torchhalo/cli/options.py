@@ -46,6 +46,11 @@ MovingCentre = Annotated[
 ]
 
 
+TemperClumps = Annotated[
+    bool, Option("--temper-clumps", help="Count satellites that move together as fewer tracers.")
+]
+
+
 def switch(flag: str, help: str) -> Any:
     return Option(flag, help=help)
 

@@ -95,6 +95,7 @@ def _model(model: HaloModel, tables: Sequence[Tracers], fit: Fit) -> Iterator[tu
         yield from (("selection", text) for text in selections if "Window" not in text)
     yield "prior", "; ".join(fit.settings["priors"]) or "flat in lg M and lg c"
     yield "cosmology", f"H0 = {fit.cosmology.h0:g}, z = {fit.cosmology.redshift:g}"
+    yield from [("clumps", "tempered")] * fit.settings["temper_clumps"]
     frames = {one.frame for one in tables}
     if "heliocentric" in frames:
         sun = model.sun

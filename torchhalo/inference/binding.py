@@ -121,10 +121,10 @@ class Problem:
             raise InputError("no tracers are left to fit.")
         if table is not self.tables[0] and list(table.labels or ()) != list(self.labels or ()):
             raise InputError("the populations must list the same halos in the same order.")
-        if self.centre is not None and table.frame not in ("cartesian", "heliocentric"):
-            raise InputError(
-                "a moving centre needs directions: x y z vx vy vz, or a heliocentric table."
-            )
+        wanted = {"a moving centre": self.centre, "tempering clumps": self.options.temper_clumps}
+        for name in filter(wanted.get, wanted):
+            if table.frame not in ("cartesian", "heliocentric"):
+                raise InputError(f"{name} needs directions: x y z vx vy vz, or heliocentric ones.")
         if self.power_law is not None and (unknown := table.get("host_property").isnan()).any():
             raise InputError(
                 "a power law needs host_property for every tracer, but it is missing for "

@@ -128,11 +128,11 @@ def _influence(
     pinned = (params <= lower) | (params >= upper)
     state = posterior.host_state([jet.variable(x, k) for k, x in enumerate(params.T)], likelihood)
     for term, log_p, log_member in likelihood.per_tracer(state):
-        own, host = jet.as_jet(log_p), term.per_row["host"]
+        own, host = jet.as_jet(term.tempered(log_p)), term.per_row["host"]
         halo = host if posterior.hosts is None else posterior.hosts.halo[host]
         rest = (gradient[halo] - own.gradient(size), hessian[halo] - own.hessian(size))
         step, concave = newton_step(*rest, pinned[halo], scale)
-        columns = {"log_prob": own.value, "pull": (-step[:, 0]).where(concave, torch.nan)}
+        columns = {"log_prob": jet.value_of(log_p), "pull": (-step[:, 0]).where(concave, torch.nan)}
         if "log_interloper" in term.per_row:
             columns["p_member"] = (jet.value_of(log_member) - own.value).exp()
         yield term.per_row["row"], columns

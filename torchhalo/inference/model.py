@@ -43,6 +43,7 @@ class HaloModel:
             function), a function from a `Halo` to ln p, or a list of these.
         h0, redshift, omega_m: the universe in which M200 is defined.
         centre: a `MovingCentre`, to fit the velocity of the halo's rest frame.
+        temper_clumps: give less weight to tracers that lie close together in phase space.
         power_law: a `PowerLaw`, to let the mass in a stack follow `host_property`.
         sun, pm_error_floor: for heliocentric tables. The floor, in mas/yr, adds in quadrature.
         draws, seed: the size and the choice of the fixed draws behind heliocentric errors.
@@ -62,6 +63,7 @@ class HaloModel:
         redshift: float = 0.0,
         omega_m: float = 0.3,
         centre: MovingCentre | None = None,
+        temper_clumps: bool = False,
         power_law: PowerLaw | None = None,
         sun: Sun | None = None,
         pm_error_floor: float = 0.0,
@@ -90,6 +92,7 @@ class HaloModel:
             depth=depth,
             moving_centre=centre is not None,
             interlopers=interlopers,
+            temper_clumps=temper_clumps,
         )
         self._device: torch.device | None = None
         self._dtype: torch.dtype | None = None

@@ -20,7 +20,8 @@ class Likelihood:
     """p(tracer) = its term / the normaliser of its selection, perhaps mixed with interlopers.
 
     Terms carry `host`, `row` (in the table), `selection` (a row of the normaliser) and, with
-    interlopers, `log_interloper`. The normaliser carries `host` and `count`.
+    interlopers, `log_interloper`. A `weight` is the power to which a row's p is raised.
+    The normaliser carries `host` and `count`.
     """
 
     template: Template
@@ -57,7 +58,7 @@ class Likelihood:
                 log_p = evaluate(block, self.template, state)
                 if log_count is not None:
                     log_p = _normalize(log_p, log_count, block, state)[0]
-                total = total + segment_sum(log_p, block.per_row["host"], n_hosts)
+                total = total + segment_sum(block.tempered(log_p), block.per_row["host"], n_hosts)
         return total
 
     def per_tracer(self, state: HostState) -> Iterator[tuple[Term, Tensor, Tensor]]:

@@ -38,3 +38,4 @@ class Options:
     depth: float | None
     moving_centre: bool
     interlopers: bool
+    temper_clumps: bool

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
 from torchhalo.errors import InputError, some
+from torchhalo.likelihood.clumps import clump_weights
 from torchhalo.likelihood.likelihood import Likelihood
 from torchhalo.likelihood.normalization import projected_normalizer, spatial_normalizer
 from torchhalo.likelihood.observations import PROJECTED_NODES, projected_terms, spatial_terms
@@ -102,6 +103,9 @@ class Sample:
             terms = spatial_terms(tracers, self.observed, dispersion, selection, options)
 
         count = first.diff(append=first.new_tensor([len(tracers)])).to(tracers.dtype)
+        if options.temper_clumps:
+            per_row["weight"] = clump_weights(tracers, options.sun)
+            count = segment_sum(per_row["weight"], shared, len(first))
         located = tuple(
             term.with_rows(**{k: x if len(rows) == len(x) else x[rows] for k, x in per_row.items()})
             for rows, term in (terms if len(tracers) else ())

@@ -48,6 +48,9 @@ class Term:
         """ln of each row's sum, [..., rows]."""
         return sum_over_nodes(self.at_nodes(template, state))
 
+    def tempered(self, log_p: Tensor) -> Tensor:
+        return log_p * self.per_row["weight"] if "weight" in self.per_row else log_p
+
     def blocks(self, points: int, compiled: bool = False) -> Iterator["Term"]:
         """Slices of a size that suits the device, for `points` sets of parameters at once."""
         budget = _BLOCK.get(self.per_row["host"].device.type, _LARGE_BLOCK)

@@ -67,7 +67,8 @@ def with_decimal_points(body: str, delimiter: str) -> str:
     quoted, exponent = delimiter == ",", r"(?:[eE][-+]?\d+)?"
     comma = cells(rf"\d+,\d+{exponent}", quoted)
     sure_comma = cells(rf"(?![1-9]\d{{0,2}},\d{{3}}\b)\d+,\d+{exponent}", quoted)
-    sure_point = cells(rf"(?![1-9]\d{{0,2}}\.\d{{3}}\b)\d*\.\d+{exponent}")
+    # A point before an exponent proves nothing: spreadsheets leave such cells as they came.
+    sure_point = cells(r"(?![1-9]\d{0,2}\.\d{3}\b)\d*\.\d+")
     # Semicolons are themselves the sign of a locale with decimal commas.
     if sure_point.search(body) or not (comma if delimiter == ";" else sure_comma).search(body):
         return body
