@@ -1,4 +1,4 @@
-"""Every kind of model must give the same answer by autograd, by jets, compiled, and on any device."""
+"""Every model must give the same answer by autograd, by jets, compiled, and on any device."""
 
 import numpy as np
 import pytest

@@ -188,7 +188,7 @@ def _systematics(fit: Fit) -> Iterator[str]:
         yield f"Total errors add a halo-to-halo scatter of {fit.scatter.lg_m200:.3f} dex in mass."
     for info in (template.info for template in fit.templates):
         for simulation, shift in info.shifts.items():
-            yield f"Not included: {info.name} is off by {shift:+.2f} dex on the halos of {simulation}."
+            yield f"Not included: {info.name} is off by {shift:+.2f} dex on {simulation} halos."
 
 
 def _status(flags: dict[str, Any]) -> str:

@@ -109,8 +109,8 @@ def check_repeats(sheet: Sheet, tracers: Tracers) -> None:
         twice |= repeats(index * tracers.n_halos + halo) & (tracers.names != "")
     if tracers.frame == "heliocentric" and twice.mean() > 0.8 and tracers.names is not None:
         raise sheet.error(
-            "most rows repeat a tracer, as draws from its errors would. Give one row for each, with "
-            "error columns. If the names are not those of tracers, add --column name=none."
+            "most rows repeat a tracer, as draws from its errors would. Give one row for each, "
+            "with error columns. If the names are not those of tracers, add --column name=none."
         )
     if twice.any():
         warn(

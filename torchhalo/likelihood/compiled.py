@@ -52,8 +52,9 @@ class CompiledEvaluator:
         blocks[-1] = [x[overlap:] for x in blocks[-1]]
         value, *derivatives = map(torch.cat, zip(*blocks, strict=True))
         found = dict(zip(keys, derivatives, strict=True))
-        first, second = ({k: x for k, x in found.items() if type(k) is t} for t in (int, tuple))
-        return cast(Tensor, jet.Jet(value, dict(first), dict(second)))
+        first: dict = {k: x for k, x in found.items() if isinstance(k, int)}
+        second: dict = {k: x for k, x in found.items() if isinstance(k, tuple)}
+        return cast(Tensor, jet.Jet(value, first, second))
 
 
 def _kernel(
