@@ -1,5 +1,8 @@
 """What every kind of template promises."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -101,4 +104,13 @@ def test_the_baked_flow_is_the_flow():
     )
     difference = baked.log_prob(r, v_r, v_t) - baked.direct().log_prob(r, v_r, v_t)
     assert difference.abs().mean() < 2e-3
-    assert torch.distributions.Distribution._validate_args
+
+
+def test_a_flow_leaves_the_checks_of_distributions_on():
+    """In a process of its own, because torch.compile turns them off in this one."""
+    program = """
+import torch, torchhalo
+torchhalo.load_template("elvis-flow").direct().log_f(torch.ones(1) / 2, torch.ones(1))
+print(torch.distributions.Distribution._validate_args)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True\n"

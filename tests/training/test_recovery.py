@@ -29,7 +29,7 @@ def test_a_closed_form(kind, windows):
     template = train(closed_form.simulation_tables(0, 50, 1000, windows), kind)
     fit = weigh(template, mock_columns(1, 2000))
     assert abs(bias_and_coverage(fit, 12)[0]) < 0.02
-    assert template.info.scaling.response > 0.9
+    assert template.info.scaling.response > 0.95
     if kind == "spline":
         assert_honest(fit, 12, bias=0.015)
 

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
 import torchhalo as th
 from tests import closed_form
@@ -73,7 +74,7 @@ def test_hosts_of_one_volume_are_held_out_together(monkeypatch):
 
 def test_poor_hosts_are_reported(small_simulation):
     poorer = small_simulation.select_satellites(
-        (small_simulation.host > 0) | (np.arange(3000) < 15)
+        (small_simulation.host > 0) | (torch.arange(3000) < 15)
     )
     with pytest.warns(th.HaloWarning, match="1 of 12 hosts have under 20"):
         assert (

@@ -12,13 +12,14 @@ from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.result import Fit
 from torchhalo.likelihood.likelihood import Likelihood
 from torchhalo.likelihood.observations import spatial_points
+from torchhalo.likelihood.observed import Kind
 from torchhalo.likelihood.points import Points
 from torchhalo.likelihood.sample import Sample
 from torchhalo.likelihood.terms import HostState, safe_log
 from torchhalo.numerics import jet
 from torchhalo.numerics.lattice import normal_lattice
 from torchhalo.numerics.newton import newton_step
-from torchhalo.numerics.statistics import weighted_mean_and_std, weighted_quantiles
+from torchhalo.numerics.statistics import thin, weighted_mean_and_std, weighted_quantiles
 from torchhalo.physics.halo import Halo
 from torchhalo.physics.integrals import energy_and_momentum2
 from torchhalo.physics.orbits import turning_points
@@ -29,7 +30,8 @@ UNITS |= {"r": "kpc", "r_err": "kpc"} | {
 }
 
 _PARAMETER_DRAWS = 16
-_ROWS_AT_ONCE = 64
+_ORBIT_DRAWS = 2048  # a median is then good to about 3% of the spread
+_ROWS_AT_ONCE = 64  # of those with many nodes
 
 Columns = dict[str, Tensor]
 
@@ -71,9 +73,8 @@ def _describe(
         for term in likelihood.terms:
             host[term.per_row["row"]] = term.per_row["host"]
         everyone = torch.arange(len(sample.tracers), device=host.device)
-        for some in everyone.split(
-            _ROWS_AT_ONCE if sample.tracers.frame == "heliocentric" else 512
-        ):
+        exact = sample.tracers.frame != "heliocentric" and (sample.observed.kind == Kind.FULL).all()
+        for some in everyone.split(_ROWS_AT_ONCE * (64 if exact else 1)):
             tracers, observed = sample.tracers.select(some), sample.observed.select(some)
             dispersion = sample.speed_scale[tracers.halo]
             for rows, points in spatial_points(tracers, observed, dispersion, sample.options):
@@ -111,10 +112,13 @@ def _orbits(points: Points, sample: Sample, state: HostState, halo: Halo, host: 
     weight, columns = pooled(log_weight.softmax(-1)), {}
     for name, values in (("r", r), ("v_r", v_r), ("v_t", v_t)):
         columns[name], columns[f"{name}_err"] = weighted_mean_and_std(pooled(values), weight)
+    p_bound = weighted_mean_and_std(pooled(energy < 1).to(weight), weight)[0]
+    kept, weight = thin(weight, _ORBIT_DRAWS)  # turning points cost far more than weights
+    energy, momentum2, r_s = (pooled(x).gather(-1, kept) for x in (energy, momentum2, r_s))
     for name, x in zip(("pericentre", "apocentre"), turning_points(energy, momentum2), strict=True):
-        ends = weighted_quantiles(pooled(x * r_s), weight, (0.5, 0.1587, 0.8413))
+        ends = weighted_quantiles(x * r_s, weight, (0.5, 0.1587, 0.8413))
         columns |= dict(zip((name, f"{name}_lo", f"{name}_hi"), ends, strict=True))
-    return columns | {"p_bound": weighted_mean_and_std(pooled(energy < 1).to(weight), weight)[0]}
+    return columns | {"p_bound": p_bound}
 
 
 def _influence(

@@ -5,11 +5,26 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 def weighted_mean_and_std(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     weights = weights / weights.sum(-1, keepdim=True)
     mean = (weights * values).sum(-1)
     return mean, (weights * (values - mean[..., None]) ** 2).sum(-1).sqrt()
+
+
+def thin(weights: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The indices and weights of at most `size` points that stand for a weighted sample."""
+    count = min(size, weights.shape[-1])
+    index = torch.arange(count, device=weights.device).expand(*weights.shape[:-1], -1)
+    if count == weights.shape[-1]:
+        return index, weights
+    # Uneven steps, because even ones would keep time with any pattern in the points.
+    levels = (index + (index.to(weights) * _GOLDEN).frac()) / size
+    cumulative = weights.cumsum(-1)
+    index = torch.searchsorted(cumulative, levels * cumulative[..., -1:], right=True)
+    return index.clamp(max=weights.shape[-1] - 1), torch.ones_like(levels)
 
 
 def weighted_quantiles(values: Tensor, weights: Tensor, levels: Sequence[float]) -> list[Tensor]:

@@ -47,8 +47,11 @@ def mean_log_p(template: Template, simulation: Simulation) -> Tensor:
 
 @torch.no_grad()
 def fit_scaling(template: Template, simulation: Simulation) -> Scaling:
+    """Only a spline fits the response. Other kinds keep theirs, as their blur would bias it."""
     simulation = simulation.select_hosts(simulation.richness > 0)
     paper, widths, lower, upper = map(simulation.lg_c.new_tensor, (_PAPER, _WIDTHS, _LOWER, _UPPER))
+    if template.kind != "spline":
+        lower[-1] = upper[-1] = template.info.scaling.response
     pivot = float(simulation.lg_c.mean())
     objective = _Objective(host_likelihood(template, simulation), simulation, pivot)
     best = maximize(objective, paper[None], lower=lower, upper=upper, scale=widths, tolerance=0.02)
