@@ -1,0 +1,45 @@
+"""Files of every released format version, with the values that they held when written."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchhalo as th
+
+STORED = Path(__file__).parent / "stored"
+ORBITS = torch.tensor([[0.5, 0.8], [0.1, 1.0]], dtype=torch.float64)
+
+
+def test_a_spline_template_of_version_1():
+    template = th.load_template(STORED / "template-v1-spline.h5")
+    assert template.log_f(*ORBITS).tolist() == pytest.approx([-7.3696535, -8.9682320])
+    assert (template.info.name, template.info.n_hosts) == ("elvis", 47)
+    assert template.info.concentration == th.MassConcentration(0.94, -0.077, 0.11)
+    assert template.info.scaling.log_speed == pytest.approx(-0.01115623)
+    assert template.info.scatter.lg_m200 == pytest.approx(0.03507225)
+    assert template.info.shifts == pytest.approx({"tng100": 0.02910136})
+
+
+def test_a_flow_template_of_version_1():
+    template = th.load_template(STORED / "template-v1-flow.h5")
+    assert template.log_f(*ORBITS).tolist() == pytest.approx([-7.4425247, -9.0159877])
+    assert template.direct().log_f(*ORBITS).tolist() == pytest.approx([-7.4425253, -9.0159721])
+
+
+def test_a_fit_of_version_1():
+    fit = th.load_fit(STORED / "fit-v1.h5")
+    assert fit.labels == ["a", "Boötes"]
+    assert fit.names == ("lg_m200", "lg_c", "centre_vx", "centre_vy", "centre_vz")
+    assert fit.lg_m200.tolist() == pytest.approx([11.892214, 11.887062])
+    assert fit.lg_m200_err_total.tolist() == pytest.approx([0.06279045, 0.06772386])
+    assert fit.enclosed_mass(100).tolist() == pytest.approx([5.328652e11, 5.440571e11])
+    assert fit.settings["moving_centre"]["sigma"] == 25
+    assert fit.templates[0].info.name == "elvis"
+
+
+def test_a_validation_of_version_1():
+    result = th.load_validation(STORED / "validation-v1.h5")
+    found = [(x["n_tracers"], x["n_fits"], x["scatter_lg_m200"]) for x in result.summary()]
+    assert found == [(10, 24, pytest.approx(0.1380512)), (20, 24, pytest.approx(0.1028552))]
+    assert result.settings["window"] == {"rmin": 30, "rmax": 300, "unit": "kpc"}
