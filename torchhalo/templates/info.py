@@ -26,6 +26,10 @@ class MassConcentration:
         if not self.scatter > 0:
             raise InputError(f"the scatter of lg c must be positive, not {self.scatter:g}.")
 
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.4g}" for name, value in asdict(self).items())
+        return f"MassConcentration({values})"
+
     def mean(self, lg_m200: Tensor) -> Tensor:
         return self.lg_c + self.slope * (lg_m200 - 12)
 
