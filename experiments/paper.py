@@ -118,6 +118,9 @@ def precision():
         axes.set(
             xlabel="tracers", title=f"{name} (dotted: stacked halos)", ylabel="scatter of lg M"
         )
+        axes.minorticks_off()
+        axes.set_xticks(SIZES, SIZES)
+        axes.set_yticks(ticks := (0.03, 0.05, 0.07, 0.1, 0.15), ticks)
         axes.legend()
     figure.savefig(output_file("precision.png"))
 
@@ -145,17 +148,20 @@ def compare(title, file, results):
     """Bias and scatter by label, and a figure of the joint errors."""
     figure = Figure(figsize=(6, 5), layout="constrained")
     axes, rows = figure.subplots(), []
-    for (label, result), colour in zip(results.items(), ("k", "C0", "C2", "C3"), strict=True):
+    for label, result in results.items():
         (record,) = result.summary()
-        rows.append((label, bias_and_scatter(record), bias_and_scatter(record, "lg_c")))
+        core = f"{np.ptp(np.quantile(result.offsets(), [0.16, 0.84])) / 2:.3f}"
+        rows.append((label, bias_and_scatter(record), core, bias_and_scatter(record, "lg_c")))
         offsets = np.stack([result.offsets(), result.offsets("lg_c")])
         angle = np.linspace(0, 2 * np.pi)
         ring = 1.52 * np.linalg.cholesky(np.cov(offsets)) @ [np.cos(angle), np.sin(angle)]
-        axes.plot(*(ring + offsets.mean(1, keepdims=True)), color=colour, label=label)
+        axes.plot(*(ring + offsets.mean(1, keepdims=True)), label=label)
     axes.set(xlabel="error in lg M", ylabel="error in lg c", title="68% ellipses")
     axes.legend()
     figure.savefig(output_file(file))
-    print_table(title, ("", "lg M: bias, scatter", "lg c: bias, scatter"), rows)
+    print_table(
+        title, ("", "lg M: bias, scatter", "half its 68% range", "lg c: bias, scatter"), rows
+    )
 
 
 def observables():
@@ -171,8 +177,10 @@ def observables():
 def methods():
     """Section 4.5, with the paper's own scaling."""
     for name in ("elvis", "tng100-subhalos"):
-        options = {"tracers": 80, "model": FLAT, "mocks": 270, "training": PAPER_SCALING}
+        options = {"tracers": 80, "model": FLAT, "mocks": 800, "training": PAPER_SCALING}
         results = {x: held_out(name, method=x, **options) for x in ("f", "opdf", "p", "p-mean-c")}
+        # p-mean-c knows the mean concentration, so its equal is f with the prior.
+        results["f with the mc prior"] = held_out(name, **options | {"model": {}})
         compare(f"4.5: {name}, N = 80, flat prior", f"methods_{name}.png", results)
 
 
