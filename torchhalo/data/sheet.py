@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchhalo.data.formats.delimited import AS_WRITTEN
 from torchhalo.data.formats.text import MISSING, NUMBER
 from torchhalo.data.names import key_of, split_unit
 from torchhalo.data.table import read_table, source_name
@@ -128,7 +129,23 @@ class Sheet:
             raise self.error(
                 f"{column} is empty in {self.describe(missing)}. Fill it in, or remove the row."
             )
+        if self.is_numeric(column) and callable(self.table.meta.get(AS_WRITTEN)):
+            self._check_spellings(column)
         return self.cells(column)
+
+    def _check_spellings(self, column: str) -> None:
+        """Labels such as 1.1 and 1.10 would merge as numbers. The ends of each run are enough."""
+        cells = self.cells(column)
+        changes = cells[1:] != cells[:-1]
+        ends = np.append(True, changes) | np.append(changes, True)
+        spellings: dict[Any, str] = {}
+        written = self.table.meta[AS_WRITTEN](column, self.rows[ends])
+        for value, text in zip(cells[ends].tolist(), written, strict=True):
+            if (first := spellings.setdefault(value, text)) != text:
+                raise self.error(
+                    f"{column} has the labels {first} and {text}, which read as the same number. "
+                    "Write them alike if they are one, or put a letter before every label."
+                )
 
 
 def match_labels(labels: np.ndarray, among: np.ndarray) -> np.ndarray:

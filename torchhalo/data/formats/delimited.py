@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 GUARDED = tuple("=+-@#")  # CSV output puts an apostrophe before text that starts with these
+AS_WRITTEN = "as_written"  # in a table's meta: a function from a column and rows to their text
 _SUMMARY = re.compile(r'[\s,;|"]*(grand total|totals?|sum|mean|average|median)[:"\s]*[\s,;|]', re.I)
 
 
@@ -30,7 +31,13 @@ def read_delimited(text: str, table: int | None) -> "Table":
     for column, unit in zip(result.itercols(), layout.units, strict=True):
         if unit not in MISSING:
             column.unit = unit.strip("()[]")
-    return type(result)(list(result.itercols()), names=names, copy=False)
+
+    def as_written(name: str, rows: np.ndarray) -> list[str]:
+        place = names.index(name)
+        return [split(lines[layout.rows[row]], layout.delimiter)[place] for row in rows.tolist()]
+
+    meta = {AS_WRITTEN: as_written}
+    return type(result)(list(result.itercols()), names=names, meta=meta, copy=False)
 
 
 def _check_layout(lines: list[str], layout: Layout) -> None:
