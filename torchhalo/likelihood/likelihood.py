@@ -31,13 +31,23 @@ class Likelihood:
     def total(self, state: HostState, compiled: Evaluator | None = None) -> Tensor:
         """ln L of each host, [..., hosts]."""
         if not jet.is_jet(*state.values()):
-            return self._total(state, None)
+            return self._total_in_parts(state)
         # Tracers are differentiated by ln r_s, ln v_s and so on, in which they are cheapest. The
         # chain rule back to the parameters is then paid once a host.
         seeds = {name: jet.variable(value_of(x), k) for k, (name, x) in enumerate(state.items())}
         inner = jet.as_jet(self._total(seeds, compiled))
         slopes = [inner.first.get(k) for k in range(len(state))]
         return jet.chain(inner.value, list(state.values()), slopes, inner.second)
+
+    def _total_in_parts(self, state: HostState) -> Tensor:
+        """So few points at a time that one row, with all its nodes, still fits a block."""
+        shape = state["log_r_s"].shape
+        most = min(term.points_in_a_block for term in (*self.terms, self.normalizer))
+        if shape[:-1].numel() <= most:
+            return self._total(state, None)
+        parts = zip(*(x.flatten(0, -2).split(most) for x in state.values()), strict=True)
+        totals = [self._total(dict(zip(state, part, strict=True)), None) for part in parts]
+        return torch.cat(totals).view(shape)
 
     def _total(self, state: HostState, compiled: Evaluator | None) -> Tensor:
         shape = value_of(state["log_r_s"]).shape

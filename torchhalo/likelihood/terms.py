@@ -35,6 +35,15 @@ class Term:
     def n_nodes(self) -> int:
         return max(values.shape[1] for values in self.data.values())
 
+    @property
+    def points_in_a_block(self) -> int:
+        """How many sets of parameters one row can take at once."""
+        return max(1, self._budget // self.n_nodes)
+
+    @property
+    def _budget(self) -> int:
+        return _BLOCK.get(self.per_row["host"].device.type, _LARGE_BLOCK)
+
     def at_nodes(self, template: Template, state: HostState) -> Tensor:
         """ln of each node's contribution, [..., rows, nodes]."""
 
@@ -53,8 +62,7 @@ class Term:
 
     def blocks(self, points: int, compiled: bool = False) -> Iterator["Term"]:
         """Slices of a size that suits the device, for `points` sets of parameters at once."""
-        budget = _BLOCK.get(self.per_row["host"].device.type, _LARGE_BLOCK)
-        rows = max(1, (8 if compiled else 1) * budget // (points * self.n_nodes))
+        rows = max(1, (8 if compiled else 1) * self._budget // (points * self.n_nodes))
         if len(self) <= rows:
             yield self
             return
