@@ -51,6 +51,17 @@ def test_with_many_tracers_the_grid_is_the_laplace_gaussian(centre):
         assert exact == pytest.approx(laplace, rel=0.012)
 
 
+def test_a_moving_centre_is_integrated_out():
+    model = th.HaloModel(selection=WINDOW, centre=th.MovingCentre(30))
+    tracers = th.Tracers(**{k: x[0] for k, x in mock_columns(5, 1, 15).items()})
+    grid, bound = model.posterior_grid(tracers, size=17), model.bind(tracers)
+    centres = torch.cartesian_prod(*[tensor(np.linspace(-120, 120, 13))] * 3)[:, None]
+    points = torch.cartesian_prod(grid.lg_m200, grid.lg_c).expand(len(centres), -1, -1)
+    params = torch.cat([points, centres.expand(-1, 17**2, -1)], -1)
+    expected = bound.log_prob(params).logsumexp(0).softmax(0).view(17, 17)
+    assert (grid.probability - expected).abs().sum() < 0.03
+
+
 def test_the_pull_is_what_leaving_one_out_does():
     tracers = th.Tracers(**{k: x[0] for k, x in mock_columns(3, 1).items()})
     fit = MODEL.fit(tracers)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate, pad
 
 from torchhalo.errors import InputError
 from torchhalo.inference.binding import Chunk, Problem
@@ -22,6 +23,7 @@ from torchhalo.physics.halo import Halo
 _DROP = 10.0  # the grid ends where ln p has fallen this far
 _SCOUT_SIZE, _SCOUT_ROUNDS = 15, 6
 _NUISANCE_POINTS = 16
+_COARSE_SIZE = 11  # of the grid on which a centre's velocity is integrated out
 _POINTS_AT_ONCE = 20_000  # parameter points times halos
 
 
@@ -102,7 +104,7 @@ def _grid_of(chunk: Chunk, size: int) -> tuple[Tensor, Tensor, Tensor]:
 
     settled = torch.zeros_like(low[:, :1], dtype=torch.bool)
     for _ in range(_SCOUT_ROUNDS):  # grow where an edge is still high, and shrink where it is not
-        axes, log_prob = _evaluate(posterior, low, high, _SCOUT_SIZE, nuisance, scout=True)
+        axes, log_prob = _evaluate(posterior, low, high, _SCOUT_SIZE, nuisance)
         high_enough = log_prob > log_prob.amax((1, 2), keepdim=True) - _DROP
         occupied = torch.stack([high_enough.any(2), high_enough.any(1)], 1)
         span, step = high - low, (high - low) / (_SCOUT_SIZE - 1)
@@ -117,10 +119,28 @@ def _grid_of(chunk: Chunk, size: int) -> tuple[Tensor, Tensor, Tensor]:
         if settled.all():
             break
 
-    axes, log_prob = _evaluate(posterior, low, high, size, nuisance, scout=False)
+    axes, log_prob = _marginalize(posterior, low, high, size, nuisance)
     lg_m200, lg_c = axes.unbind(1)
     area = (_widths(lg_m200)[..., None] * _widths(lg_c)[:, None]).log()
     return lg_m200, lg_c, log_prob - (log_prob + area).logsumexp((1, 2), keepdim=True)
+
+
+def _marginalize(
+    posterior: Posterior, low: Tensor, high: Tensor, size: int, nuisance: "_Nuisance | None"
+) -> tuple[Tensor, Tensor]:
+    """As `_evaluate`, with any nuisances integrated out."""
+    if nuisance is None:
+        return _evaluate(posterior, low, high, size, None)
+    if posterior.centre is None:  # a nuisance that meets its bound needs draws at every point
+        return _evaluate(posterior, low, high, size, nuisance, _NUISANCE_POINTS)
+    # What the integral adds to the value at the middle varies slowly, and is interpolated.
+    axes, middle = _evaluate(posterior, low, high, size, nuisance)
+    one, many = (
+        _evaluate(posterior, low, high, _COARSE_SIZE, nuisance, draws)[1]
+        for draws in (1, _NUISANCE_POINTS)
+    )
+    added = interpolate((many - one)[:, None], (size, size), mode="bicubic", align_corners=True)
+    return axes, middle + added[:, 0]
 
 
 def _evaluate(
@@ -129,14 +149,13 @@ def _evaluate(
     high: Tensor,
     size: int,
     nuisance: "_Nuisance | None",
-    scout: bool,
+    draws: int = 1,
 ) -> tuple[Tensor, Tensor]:
     """The axes [halos, 2, size], and ln p [halos, size, size]."""
     along = torch.linspace(0, 1, size, dtype=low.dtype, device=low.device)
     axes = low[..., None].lerp(high[..., None], along)
     points = torch.stack(torch.broadcast_tensors(axes[:, 0, :, None], axes[:, 1, None]), -1)
     points = points.flatten(1, 2).transpose(0, 1)
-    draws = 1 if scout or nuisance is None else _NUISANCE_POINTS
     batched = posterior.as_batch()
     values = []
     for part in points.split(max(1, min(256, _POINTS_AT_ONCE // (len(low) * draws)))):
@@ -183,13 +202,13 @@ class _Nuisance:
 def _widths(axis: Tensor) -> Tensor:
     """The weights of the trapezoid rule."""
     half = axis.diff() / 2
-    return torch.nn.functional.pad(half, (1, 0)) + torch.nn.functional.pad(half, (0, 1))
+    return pad(half, (1, 0)) + pad(half, (0, 1))
 
 
 def _refined(values: Tensor, factor: int) -> Tensor:
     size = (values.shape[-1] - 1) * factor + 1
     rows = values.reshape(-1, 1, values.shape[-1])
-    fine = torch.nn.functional.interpolate(rows, size, mode="linear", align_corners=True)
+    fine = interpolate(rows, size, mode="linear", align_corners=True)
     return fine.reshape(*values.shape[:-1], size)
 
 
