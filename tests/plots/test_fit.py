@@ -44,3 +44,12 @@ def test_a_batch_gets_a_summary_and_no_single_plot():
     )
     with pytest.raises(th.InputError, match="one halo, but got 60"):
         th.plot_profiles(fit)
+
+
+def test_a_fit_without_errors_still_has_its_profile_and_its_picture():
+    tracers = th.Tracers(r=[50, 100, 200], v_r=[0, 0, 0], v_t=[0, 0, 0])
+    fit = MODEL.fit(tracers)
+    assert fit.at_bound
+    assert fit.lg_m200_err.isnan()
+    assert fit.enclosed_mass(fit.halo.r200) == pytest.approx(fit.m200)
+    th.plot_fit(MODEL, tracers, fit).savefig(io.BytesIO())

@@ -160,7 +160,8 @@ class Fit:
         slope = log_value.gradient(2)
         covariance = self._halo_covariance(total)[(*across_r, slice(None), slice(None))]
         error = (slope[..., None] * covariance * slope[..., None, :]).sum((-2, -1)).sqrt()
-        return Band(*((log_value.value + side * error).exp() for side in (-1, 0, 1)))
+        centre = log_value.value.exp()  # it stands even where the errors are NaN
+        return Band(centre / error.exp(), centre, centre * error.exp())
 
 
 def as_radii(r: Any, like: Tensor) -> Tensor:
