@@ -166,6 +166,7 @@ def test_a_fit_changes_no_global_state():
     ("call", "cause"),
     [
         (lambda: th.HaloModel(prior="jeffreys"), "unknown prior"),
+        (lambda: th.HaloModel(prior=None), "unknown prior"),
         (lambda: th.HaloModel(draws=3), "draws"),
         (lambda: MODEL.fit({"r": [50]}), "expected Tracers"),
         (lambda: MODEL.log_prob([12, 1, 0], single()), "params must have shape"),

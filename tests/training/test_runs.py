@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -59,3 +61,9 @@ def test_a_wrong_option_is_named(small_simulation, options, cause):
 def test_too_few_satellites(small_simulation):
     with pytest.raises(th.InputError, match="at least 100 satellites"):
         th.train_template(small_simulation.select_satellites(torch.arange(3000) < 50))
+
+
+def test_degenerate_orbits(small_simulation):
+    radial = replace(small_simulation, velocity=0.5 * small_simulation.position)
+    with pytest.raises(th.InputError, match="all radial"):
+        th.train_template(radial)

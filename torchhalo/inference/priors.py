@@ -42,8 +42,8 @@ def resolve_priors(prior: str | Prior | Sequence[str | Prior], template: Templat
         "flat": [],
     }
     factors: list[Prior] = []
-    for part in [prior] if isinstance(prior, str) or callable(prior) else prior:
-        if not callable(part) and part not in named:
+    for part in prior if isinstance(prior, Sequence) and not isinstance(prior, str) else [prior]:
+        if not callable(part) and str(part) not in named:
             raise InputError(f"unknown prior {part!r}; choose from {', '.join(named)}.")
         factors += named[part] if isinstance(part, str) else [part]
     return factors

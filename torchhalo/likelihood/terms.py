@@ -62,7 +62,7 @@ class Term:
 
     def blocks(self, points: int, compiled: bool = False) -> Iterator["Term"]:
         """Slices of a size that suits the device, for `points` sets of parameters at once."""
-        rows = max(1, (8 if compiled else 1) * self._budget // (points * self.n_nodes))
+        rows = max(1, (8 if compiled else 1) * self._budget // max(1, points * self.n_nodes))
         if len(self) <= rows:
             yield self
             return

@@ -8,13 +8,14 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from torchhalo.errors import InputError
 from torchhalo.templates.info import TemplateInfo
 from torchhalo.templates.spline import TAIL_SLOPE, OrbitGrid, SplineTemplate
 from torchhalo.training.runner import RunOptions, run_trainer
 from torchhalo.training.sample import TrainingSample
 from torchhalo.training.windows import WindowQuadrature
 
-_MAX_STEPS = 200
+_MAX_STEPS = 100
 _CHUNK = 50_000
 
 
@@ -25,7 +26,11 @@ def train_spline(
     module = SplineFit(sample, OrbitGrid.covering(), smoothing)
     run_trainer(module, 1, run, label="spline", max_epochs=_MAX_STEPS)
     if not module.converged:
-        raise RuntimeError(f"the spline did not converge in {_MAX_STEPS} Newton steps")
+        raise InputError(
+            "no smooth f fits these satellites: training did not converge. That happens when their "
+            "orbits are degenerate, such as all at rest or all radial. Check the columns and units "
+            "of positions and velocities."
+        )
     return SplineTemplate(info, module.grid, module.coefficients(module.free)).normalized()
 
 
