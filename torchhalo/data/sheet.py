@@ -134,7 +134,10 @@ class Sheet:
         return self.cells(column)
 
     def _check_spellings(self, column: str) -> None:
-        """Labels such as 1.1 and 1.10 would merge as numbers. The ends of each run are enough."""
+        """Labels such as 1.1 and 1.10 would merge as numbers.
+
+        Reading a cell again is slow, so only the ends of each run of equal numbers are compared.
+        """
         cells = self.cells(column)
         changes = cells[1:] != cells[:-1]
         ends = np.append(True, changes) | np.append(changes, True)
