@@ -221,6 +221,15 @@ def robustness():
     print_table("D: ELVIS, N = 20, flat prior: bias, scatter", ("", *groups), rows)
 
 
+def worst_host():
+    result = held_out("elvis", tracers=80)
+    offsets, host = result.offsets(), result.fits["host"]
+    worst = abs(np.bincount(host, offsets) / np.bincount(host)).argmax()
+    own, others = offsets[host == worst], offsets[host != worst]
+    row = (result.hosts["name"][worst], f"{own.mean():+.2f}", f"{others.std():.3f}")
+    print_table("ELVIS, N = 80", ("worst host", "its bias", "scatter without it"), [row])
+
+
 def other_simulation():
     rows = []
     for template in th.list_templates():
@@ -257,6 +266,7 @@ SECTIONS = (
     methods,
     steady_state,
     robustness,
+    worst_host,
     other_simulation,
     improvements,
 )
