@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from itertools import product
 
 import numpy as np
 from astropy.table import Table
@@ -38,7 +39,7 @@ def measure(*arguments):
 
 if __name__ == "__main__":
     rows = []
-    for n_hosts, flag in ((100, "--no-calibrate"), (100, "--calibrate"), (1000, "--no-calibrate")):
+    for n_hosts, flag in product((100, 1000), ("--no-calibrate", "--calibrate")):
         common = (*write_tables(n_hosts), flag, "--output", output_file("speed.h5"))
         times = [measure(*common, "--kind", kind) for kind in ("spline", "kde", "flow")]
         rows.append((f"{1000 * n_hosts:,}", f"`{flag}`", *times))
