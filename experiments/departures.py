@@ -13,10 +13,9 @@ import torch
 from datasets import ROOT, WINDOWS, folds, print_table, simulation, unseen, without_mstar
 
 import torchhalo as th
-from torchhalo.inference import branches
+from torchhalo.inference import branches, rigid
 from torchhalo.inference.checks import steady as phases
 from torchhalo.inference.checks import template as test
-from torchhalo.inference.fit import rigid
 from torchhalo.validation.draws import whole_hosts
 
 sys.path.insert(0, str(ROOT))

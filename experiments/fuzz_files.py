@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import torchhalo as th
-from torchhalo.inference.fit.storage import FIT_FORMAT
+from torchhalo.results.storage import FIT_FORMAT
 from torchhalo.templates.base import TEMPLATE_FORMAT
 from torchhalo.validation.result import VALIDATION_FORMAT
 

@@ -16,7 +16,7 @@ from galpy import df
 from galpy.potential import HernquistPotential, TwoPowerSphericalPotential
 
 import torchhalo as th
-from torchhalo.likelihood.nodes.face_value import FaceValue
+from torchhalo.observe.nodes.face_value import FaceValue
 
 MOCKS, STAR_MOCKS = 8, 10  # of each DF
 BETAS = (-0.5, 0.3, 0.6, "isotropic", "Osipkov-Merritt")

@@ -11,7 +11,7 @@ from torchhalo.progress import duration, progress_bar
 
 if TYPE_CHECKING:
     from torchhalo.data.tracers import Tracers
-    from torchhalo.inference.model import HaloModel
+    from torchhalo.model import HaloModel
 
 _RICH = 20_000  # rows of one halo; the slowest models fit fewer within minutes
 _TRIALS = (250, 250, 1000)  # rows; the first trial only fills the caches

@@ -20,8 +20,8 @@ from torchhalo.processes import is_first_process
 if TYPE_CHECKING:
     from torchhalo.data.sun import Sun
     from torchhalo.data.tracers import Tracers
-    from torchhalo.inference.model import HaloModel
-    from torchhalo.likelihood.population import Population
+    from torchhalo.model import HaloModel
+    from torchhalo.observe.population import Population
 
 Vector = tuple[float, float, float]
 
@@ -172,11 +172,11 @@ def fit(
     ] = None,
 ) -> None:
     """Weigh the halo, or the halos, of a table of tracers."""
-    import_quickly("torchhalo.inference.model", "torchhalo.data.catalogues.read", "astropy.table")
+    import_quickly("torchhalo.model", "torchhalo.data.catalogues.read", "astropy.table")
     import torchhalo as th
     from torchhalo.data.tables.write import check_table_path
-    from torchhalo.inference.fit.storage import check_fit_path, save_table
-    from torchhalo.inference.report.records import records
+    from torchhalo.results.report.records import records
+    from torchhalo.results.storage import check_fit_path, save_table
 
     specs = [
         (catalogue, template, selection, reading),

@@ -48,7 +48,7 @@ def mock(
     import torchhalo as th
     from torchhalo.data.schema import unit_of
     from torchhalo.data.tables.write import check_table_path, write_table
-    from torchhalo.likelihood.selection.windows import HELIOCENTRIC_WINDOW
+    from torchhalo.observe.selection.windows import HELIOCENTRIC_WINDOW
 
     check_table_path(output)
     if not (1e8 <= m200 <= 1e17 and (c is None or 1 <= c <= 100)):

@@ -12,7 +12,7 @@ from torchhalo.cli.paths import check_outputs
 from torchhalo.errors import InputError
 
 if TYPE_CHECKING:
-    from torchhalo.likelihood.selection.parts import SelectionPart
+    from torchhalo.observe.selection.parts import SelectionPart
 
 H0 = Annotated[float, Option("--h0", help="The Hubble constant in km/s/Mpc.")]
 Redshift = Annotated[float, Option(help="The halos' redshift.")]
@@ -113,7 +113,7 @@ class SelectionOptions:
     ] = None
 
     def parts(self) -> "list[SelectionPart]":
-        from torchhalo.likelihood.selection import parts as selection
+        from torchhalo.observe.selection import parts as selection
 
         parts: list[SelectionPart] = [selection.RadialWindow(self.rmin, self.rmax)]
         if self.vmax is not None:

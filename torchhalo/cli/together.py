@@ -7,8 +7,8 @@ from torchhalo.processes import team_size
 
 if TYPE_CHECKING:
     from torchhalo.data.tracers import Tracers
-    from torchhalo.inference.fit.result import Fit
-    from torchhalo.inference.model import HaloModel
+    from torchhalo.model import HaloModel
+    from torchhalo.results.fit import Fit
 
 _LONG = 2000  # rows of one halo, from which its fit may take seconds
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchhalo.inference.problem import Chunk
-from torchhalo.likelihood.effects.base import Effect, Values
 from torchhalo.numerics.mixtures import Gaussians
+from torchhalo.observe.effect import Effect, Values
 from torchhalo.templates.info import MassConcentration
 
 _LOOSE = 3.0  # times an anchor's width: what stands in for a parameter's bounds afterwards

@@ -15,10 +15,10 @@ from torchhalo.inference.parameters import shown_names
 from torchhalo.inference.peaks import slope_and_value
 from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.problem import Chunk, Problem
-from torchhalo.likelihood.likelihood import Likelihood
-from torchhalo.likelihood.selection.windows import default_window_notice
 from torchhalo.numerics.mixtures import ramp
 from torchhalo.numerics.newton import Derivatives
+from torchhalo.observe.likelihood import Likelihood
+from torchhalo.observe.selection.windows import default_window_notice
 
 _SMALL_SLOPE = (0.3, 0.6)  # standard deviations by which it would move the maximum
 _NOTHING = -1e30  # stands in for ln 0, whose gradients would be NaN

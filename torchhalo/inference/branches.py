@@ -22,10 +22,10 @@ from torchhalo.inference.choice import Choice
 from torchhalo.inference.parameters import shown_names
 from torchhalo.inference.peaks import Peak
 from torchhalo.inference.problem import Problem
-from torchhalo.likelihood.freedom import Freedom
-from torchhalo.likelihood.likelihood import Evaluator
 from torchhalo.numerics.mixtures import ramp
 from torchhalo.numerics.segments import segment_sum
+from torchhalo.observe.freedom import Freedom
+from torchhalo.observe.likelihood import Evaluator
 from torchhalo.progress import progress_bar
 from torchhalo.templates.library import list_templates, load_template
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchhalo.likelihood.freedom import Freedom
-from torchhalo.likelihood.population import Population
+from torchhalo.observe.freedom import Freedom
+from torchhalo.observe.population import Population
 from torchhalo.templates.base import Template
 
 # A template that was found to be adapted has the same likelihood as one that was not.

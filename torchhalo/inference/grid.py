@@ -8,16 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from torchhalo.df.relaxed.likelihood import RelaxedLikelihood
+from torchhalo.df.relaxed.sightlines.likelihood import SightlineLikelihood
 from torchhalo.errors import InputError
 from torchhalo.inference.bound import Averaged
 from torchhalo.inference.branches import averages, frees_projected
-from torchhalo.inference.fit.climb import find_maximum
-from torchhalo.inference.fit.masses import Band, as_radii
+from torchhalo.inference.maximum import find_maximum
 from torchhalo.inference.nuisance import RIDGE_NODES, Nuisance
 from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.problem import Problem
-from torchhalo.likelihood.relaxed.likelihood import RelaxedLikelihood
-from torchhalo.likelihood.relaxed.sightlines.likelihood import SightlineLikelihood
 from torchhalo.numerics.interpolation import resampled
 from torchhalo.numerics.newton import invert
 from torchhalo.numerics.statistics import thin, weighted_quantiles
@@ -27,6 +26,7 @@ from torchhalo.physics.halo import Halo
 from torchhalo.physics.mass_model import MassModel
 from torchhalo.physics.nfw import NFW
 from torchhalo.physics.profile import Profile
+from torchhalo.results.masses import Band, as_radii
 from torchhalo.templates.info import MassConcentration
 
 _DROP = 10.0  # the grid ends where ln p has fallen this far

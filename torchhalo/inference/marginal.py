@@ -8,13 +8,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchhalo.df.relaxed.sightlines.likelihood import SightlineLikelihood
 from torchhalo.inference.branches import Branch
-from torchhalo.inference.fit.climb import find_maximum
+from torchhalo.inference.maximum import find_maximum
 from torchhalo.inference.parameters import shown_names
 from torchhalo.inference.peaks import TruePrior, log_offset
 from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.problem import Chunk
-from torchhalo.likelihood.relaxed.sightlines.likelihood import SightlineLikelihood
 from torchhalo.numerics.lattice import lattice
 from torchhalo.numerics.mixtures import Gaussians, log_volume
 from torchhalo.numerics.newton import invert

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from torchhalo.errors import InputError
-from torchhalo.likelihood.effects.base import Effect
 from torchhalo.numerics.parameter import Parameter
+from torchhalo.observe.effect import Effect
 from torchhalo.physics.mass_model import MassModel
 
 LG_M200 = Parameter("lg_m200", 8.0, 17.0, scale=0.5)

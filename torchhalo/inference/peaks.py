@@ -11,20 +11,20 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
+from torchhalo.effects.departures import Departures
+from torchhalo.effects.stellar_mass import StellarMass
 from torchhalo.inference.anchors import Anchors
 from torchhalo.inference.checks.measured import widen_unmeasured
 from torchhalo.inference.checks.projected import projected_departures
 from torchhalo.inference.checks.template import RESPECTS, departures
-from torchhalo.inference.fit.climb import find_maximum
+from torchhalo.inference.maximum import find_maximum
 from torchhalo.inference.problem import Chunk
-from torchhalo.likelihood.effects.departures import Departures
-from torchhalo.likelihood.effects.stellar_mass import StellarMass
-from torchhalo.likelihood.freedom import Freedom
-from torchhalo.likelihood.likelihood import Evaluator
-from torchhalo.likelihood.mixture import Mixture
-from torchhalo.likelihood.selected import Selected
 from torchhalo.numerics.mixtures import Gaussians, log_volume
 from torchhalo.numerics.newton import Maximum, newton_step
+from torchhalo.observe.freedom import Freedom
+from torchhalo.observe.likelihood import Evaluator
+from torchhalo.observe.mixture import Mixture
+from torchhalo.observe.selected import Selected
 from torchhalo.templates.departures import Component, DeparturePrior
 from torchhalo.templates.info import MassConcentration
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchhalo.inference.priors import Prior, log_prior_of
-from torchhalo.likelihood.effects.base import Effect, Values
-from torchhalo.likelihood.likelihood import Evaluator, Likelihood
 from torchhalo.numerics import jet
 from torchhalo.numerics.newton import Derivatives, box_of
 from torchhalo.numerics.parameter import Parameter
+from torchhalo.observe.effect import Effect, Values
+from torchhalo.observe.likelihood import Evaluator, Likelihood
 from torchhalo.physics.mass_model import MassModel
 
 

@@ -9,24 +9,24 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers, halo_ranges
+from torchhalo.df.relaxed.nodes import nodes_per_halo
+from torchhalo.df.relaxed.routes import is_tabulated, likelihood_of
+from torchhalo.effects.departures import Departures
+from torchhalo.effects.stellar_mass import StellarMass
 from torchhalo.errors import InputError, some
 from torchhalo.inference.choice import Choice
 from torchhalo.inference.parameters import parameters_of
 from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.priors import Prior
-from torchhalo.likelihood.effects.base import Effect
-from torchhalo.likelihood.effects.departures import Departures
-from torchhalo.likelihood.effects.stellar_mass import StellarMass
-from torchhalo.likelihood.freedom import Freedom
-from torchhalo.likelihood.likelihood import Likelihood
-from torchhalo.likelihood.nodes.face_value import FaceValue
-from torchhalo.likelihood.population import Options, Population
-from torchhalo.likelihood.relaxed.nodes import nodes_per_halo
-from torchhalo.likelihood.relaxed.routes import is_tabulated, likelihood_of
-from torchhalo.likelihood.selected import Selected, nodes_per_tracer
-from torchhalo.likelihood.selection.windows import check_selection
 from torchhalo.numerics.parameter import Parameter
 from torchhalo.numerics.segments import renumber, runs, segment_range
+from torchhalo.observe.effect import Effect
+from torchhalo.observe.freedom import Freedom
+from torchhalo.observe.likelihood import Likelihood
+from torchhalo.observe.nodes.face_value import FaceValue
+from torchhalo.observe.population import Options, Population
+from torchhalo.observe.selected import Selected, nodes_per_tracer
+from torchhalo.observe.selection.windows import check_selection
 from torchhalo.physics.cosmology import Cosmology
 from torchhalo.physics.mass_model import MassModel
 

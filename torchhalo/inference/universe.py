@@ -6,7 +6,7 @@ from typing import Any
 
 from torchhalo.data.tracers import Tracers, host_redshift
 from torchhalo.errors import InputError
-from torchhalo.likelihood.population import Options
+from torchhalo.observe.population import Options
 from torchhalo.physics.cosmology import Cosmology, as_cosmology
 
 

@@ -9,12 +9,12 @@ from matplotlib.patches import Patch
 from torch import Tensor
 
 from torchhalo.inference.checks.template import RESPECTS
-from torchhalo.inference.fit.result import Fit
 from torchhalo.inference.problem import Problem
-from torchhalo.inference.radial_shares import share_inside
-from torchhalo.likelihood.freedom import Freedom
-from torchhalo.likelihood.nodes.face_value import Kind
+from torchhalo.observe.freedom import Freedom
+from torchhalo.observe.nodes.face_value import Kind
 from torchhalo.plots.style import DATA, MODEL, log_ticks, plain
+from torchhalo.results.fit import Fit
+from torchhalo.results.radial_shares import share_inside
 
 _NAMES = {Freedom.RELAXED: "adapted DF", Freedom.FREE: "free DF"}
 _LABELS = {  # of a negative departure and of a positive one

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchhalo.errors import InputError
-from torchhalo.inference.sampling.draws import PosteriorDraws
 from torchhalo.plots.contours import density_of, draw_regions, quoted
 from torchhalo.plots.overlay import Panels, labelled, next_look, require_one
 from torchhalo.plots.style import COLUMN, LG_C, LG_MASS, PAGE, new_figure, plain, styled
+from torchhalo.results.draws import PosteriorDraws
 
 _SYMBOLS = {
     "lg_m200": LG_MASS,

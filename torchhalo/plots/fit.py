@@ -8,9 +8,8 @@ import torch
 from matplotlib.figure import Figure
 
 from torchhalo.errors import InputError
-from torchhalo.inference.fit.result import Fit
 from torchhalo.inference.grid import PosteriorGrid
-from torchhalo.inference.model import HaloModel, Tables
+from torchhalo.model import HaloModel, Tables
 from torchhalo.plots.checks import draw_departures, draw_radii, failed_population, verdict
 from torchhalo.plots.overlay import Panels, labelled, require_one
 from torchhalo.plots.posterior import draw_posterior, overlay_posterior
@@ -29,6 +28,7 @@ from torchhalo.plots.style import (
     styled,
 )
 from torchhalo.plots.tracers import draw_tracer_panels
+from torchhalo.results.fit import Fit
 
 _MOST_LABELS = 40
 _PROFILE = 0.9  # inches for each profile after the second

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import Patch
 
-from torchhalo.inference.fit.result import Fit
 from torchhalo.inference.grid import PosteriorGrid
 from torchhalo.plots.contours import density_of, draw_regions, levels_of, quoted, widened
 from torchhalo.plots.corner import error_kind, legend_label, shown_draws
 from torchhalo.plots.overlay import next_look, require_one
 from torchhalo.plots.style import INNER, LG_C, LG_MASS, MODEL, OUTER, legend_above, plain
+from torchhalo.results.fit import Fit
 
 _SHOWN = 7.0  # the fall in ln p at which the axes end
 _SYMBOLS = {"lg_m200": "lg $M_{200}$", "lg_c": LG_C}

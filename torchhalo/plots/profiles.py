@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from torchhalo.errors import InputError
-from torchhalo.inference.fit.result import Fit
-from torchhalo.inference.report.masses import is_central
 from torchhalo.plots.overlay import next_look
 from torchhalo.plots.style import DATA, INNER, OUTER, legend_above, log_ticks, plain
+from torchhalo.results.fit import Fit
+from torchhalo.results.report.masses import is_central
 
 QUANTITIES = "enclosed_mass", "density", "circular_velocity", "anisotropy"
 _PARTS = (("halo", "0.2", "-."), ("baryons", DATA, (0, (1, 1))))

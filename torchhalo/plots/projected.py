@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
-from torchhalo.inference.fit.result import Fit, join_hidden
-from torchhalo.inference.model import HaloModel, Tables
-from torchhalo.likelihood.nodes.face_value import Kind
-from torchhalo.likelihood.relaxed.sightlines.grid import TOP
-from torchhalo.likelihood.relaxed.sightlines.likelihood import SightlineLikelihood
-from torchhalo.likelihood.relaxed.sightlines.rows import exact_term
-from torchhalo.likelihood.terms import Term
+from torchhalo.df.relaxed.sightlines.grid import TOP
+from torchhalo.df.relaxed.sightlines.likelihood import SightlineLikelihood
+from torchhalo.df.relaxed.sightlines.rows import exact_term
+from torchhalo.model import HaloModel, Tables
 from torchhalo.numerics.statistics import weighted_quantiles
+from torchhalo.observe.nodes.face_value import Kind
+from torchhalo.observe.terms import Term
 from torchhalo.plots.style import DATA, INNER, LG_MASS, MODEL, OUTER, legend_above, log_ticks, plain
+from torchhalo.results.fit import Fit, join_hidden
 
 _LEVELS = (0.0228, 0.1587, 0.5, 0.8413, 0.9772)
 _MARGIN = 1.25  # the axes show this much of the window

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
-from torchhalo.inference.fit.result import Fit
-from torchhalo.inference.model import HaloModel, Tables
-from torchhalo.inference.velocity_bands import velocity_quantiles
-from torchhalo.likelihood.nodes.face_value import Kind
+from torchhalo.model import HaloModel, Tables
+from torchhalo.observe.nodes.face_value import Kind
 from torchhalo.plots.projected import draw_phase_space
 from torchhalo.plots.style import DATA, INNER, OUTER, legend_above, plain
+from torchhalo.results.fit import Fit
+from torchhalo.results.velocity_bands import velocity_quantiles
 
 _LEVELS = (0.0228, 0.1587, 0.8413, 0.9772)
 _SHOWS = {  # the kinds of tracer that say something about each component

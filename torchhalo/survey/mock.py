@@ -6,8 +6,8 @@ import numpy as np
 
 from torchhalo.data.host import SPEED_OF_LIGHT, angular_distance
 from torchhalo.errors import InputError
-from torchhalo.inference.model import HaloModel
-from torchhalo.likelihood.selection.parts import RadialWindow, VelocityWindow
+from torchhalo.model import HaloModel
+from torchhalo.observe.selection.parts import RadialWindow, VelocityWindow
 from torchhalo.physics.cosmology import Cosmology, G
 from torchhalo.validation.mocks import mock_tracers
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchhalo.data.schema import LEAST_STELLAR_MASS
 from torchhalo.data.simulation import Simulation
 from torchhalo.data.tracers import Tracers
-from torchhalo.inference.fit.start import starting_point
-from torchhalo.inference.model import HaloModel
+from torchhalo.inference.start import starting_point
+from torchhalo.model import HaloModel
 from torchhalo.numerics.mixtures import Gaussians
 from torchhalo.numerics.newton import maximize
 from torchhalo.physics.nfw import LN10

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchhalo.data.simulation import Simulation
 from torchhalo.errors import HaloWarning
-from torchhalo.inference.model import HaloModel
+from torchhalo.model import HaloModel
 from torchhalo.validation.draws import HostWindow, draw_tracers
 from torchhalo.validation.methods import estimate
 from torchhalo.validation.result import Columns, fit_columns

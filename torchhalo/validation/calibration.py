@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchhalo.data.simulation import Simulation
 from torchhalo.errors import HaloWarning, InputError
-from torchhalo.inference.model import HaloModel
+from torchhalo.model import HaloModel
 from torchhalo.templates.base import Template
 from torchhalo.templates.info import Scatter
 from torchhalo.training.join import Simulations, joined

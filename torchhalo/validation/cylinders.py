@@ -13,9 +13,9 @@ from torchhalo.data.simulation import Simulation
 from torchhalo.data.tracers import Tracers
 from torchhalo.errors import HaloWarning, InputError
 from torchhalo.files import PathLike
-from torchhalo.inference.fit.result import Fit
-from torchhalo.inference.model import HaloModel
-from torchhalo.likelihood.selection.parts import RadialWindow, VelocityWindow
+from torchhalo.model import HaloModel
+from torchhalo.observe.selection.parts import RadialWindow, VelocityWindow
+from torchhalo.results.fit import Fit
 from torchhalo.templates.base import Template
 from torchhalo.templates.library import load_template
 from torchhalo.training.cylinder import (

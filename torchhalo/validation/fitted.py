@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchhalo.data.tracers import Origin, Tracers
 from torchhalo.errors import InputError
-from torchhalo.inference.df import integrals
-from torchhalo.inference.df.forms import Form
-from torchhalo.inference.df.result import TracerDF
-from torchhalo.inference.fit.result import Fit
-from torchhalo.inference.model import HaloModel
-from torchhalo.likelihood.nodes.face_value import Kind
+from torchhalo.model import HaloModel
+from torchhalo.observe.nodes.face_value import Kind
+from torchhalo.results.df import integrals
+from torchhalo.results.df.forms import Form
+from torchhalo.results.df.result import TracerDF
+from torchhalo.results.fit import Fit
 
 _MOST_KEPT = 64  # samplers, of 2 MB each
 

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
+from torchhalo.effects.interlopers import Interlopers
+from torchhalo.effects.moving_centre import MovingCentre
 from torchhalo.errors import InputError
-from torchhalo.inference.df.result import TracerDF
-from torchhalo.inference.fit.result import Fit
-from torchhalo.inference.model import HaloModel
-from torchhalo.likelihood.effects.base import Effect
-from torchhalo.likelihood.effects.interlopers import Interlopers
-from torchhalo.likelihood.effects.moving_centre import MovingCentre
-from torchhalo.likelihood.likelihood import halo_of, state_of
-from torchhalo.likelihood.selection.parts import Selection
+from torchhalo.model import HaloModel
+from torchhalo.observe.effect import Effect
+from torchhalo.observe.likelihood import halo_of, state_of
+from torchhalo.observe.selection.parts import Selection
 from torchhalo.physics.mass_model import MassModel
+from torchhalo.results.df.result import TracerDF
+from torchhalo.results.fit import Fit
 from torchhalo.templates.sampling import sample_scaled
 from torchhalo.units import strip_units
 from torchhalo.validation.draws import OBSERVABLES, observe

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchhalo.data.simulation import Simulation
 from torchhalo.files import Format, PathLike, decode_labels, encode_labels
-from torchhalo.inference.fit.result import Fit, finite_or_none
+from torchhalo.results.fit import Fit, finite_or_none
 from torchhalo.templates.info import Scatter
 from torchhalo.training.join import SOURCE
 

@@ -12,8 +12,8 @@ from torchhalo.data.simulation import Simulation
 from torchhalo.devices import usable_device
 from torchhalo.errors import InputError, warn
 from torchhalo.files import PathLike, fingerprint
-from torchhalo.inference.model import HaloModel
-from torchhalo.likelihood.population import AUTOMATIC
+from torchhalo.model import HaloModel
+from torchhalo.observe.population import AUTOMATIC
 from torchhalo.progress import progress_bar
 from torchhalo.templates.base import Template, pack_template
 from torchhalo.templates.library import DEFAULT_TEMPLATE, load_template

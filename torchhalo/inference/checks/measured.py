@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
 from torchhalo.inference.problem import Chunk
-from torchhalo.likelihood.freedom import Freedom
-from torchhalo.likelihood.nodes.face_value import Kind
 from torchhalo.numerics.newton import Maximum
 from torchhalo.numerics.segments import segment_sum
+from torchhalo.observe.freedom import Freedom
+from torchhalo.observe.nodes.face_value import Kind
 
 WIDEST_ERROR = 0.5  # dex: beyond it a mass is not measured, nor is its posterior near a Gaussian
 _LEAST_DROP, _SAFE_DROP = 2.0, 6.0  # in ln p, one dex from the peak; 2 is that of the widest error

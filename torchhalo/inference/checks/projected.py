@@ -8,17 +8,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchhalo.df.relaxed.routes import needs_table
+from torchhalo.effects.tilt import untilted
 from torchhalo.inference.checks.template import RESPECTS
 from torchhalo.inference.problem import Chunk
-from torchhalo.likelihood.effects.base import Values
-from torchhalo.likelihood.effects.tilt import untilted
-from torchhalo.likelihood.freedom import Freedom
-from torchhalo.likelihood.likelihood import Likelihood
-from torchhalo.likelihood.mixture import Mixture
-from torchhalo.likelihood.relaxed.routes import needs_table
-from torchhalo.likelihood.selected import Selected
 from torchhalo.numerics.mixtures import ramp
 from torchhalo.numerics.segments import segment_range, segment_sum
+from torchhalo.observe.effect import Values
+from torchhalo.observe.freedom import Freedom
+from torchhalo.observe.likelihood import Likelihood
+from torchhalo.observe.mixture import Mixture
+from torchhalo.observe.selected import Selected
 from torchhalo.physics import nfw
 
 FEWEST = 5  # velocities that measure a mass

@@ -13,8 +13,8 @@ from torchhalo.data.schema import ROLES
 from torchhalo.data.tracers import Tracers, length_roles
 from torchhalo.inference.checks.projected import FEWEST
 from torchhalo.inference.problem import Chunk
-from torchhalo.likelihood.selected import Selected
 from torchhalo.numerics.segments import segment_sum
+from torchhalo.observe.selected import Selected
 from torchhalo.physics import nfw
 from torchhalo.physics.cosmology import G
 

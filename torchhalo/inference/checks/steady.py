@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
-from torchhalo.likelihood.nodes.face_value import FaceValue, Kind
-from torchhalo.likelihood.selected import Selected
 from torchhalo.numerics.quadrature import gauss_rule
 from torchhalo.numerics.segments import Padded, segment_sum
+from torchhalo.observe.nodes.face_value import FaceValue, Kind
+from torchhalo.observe.selected import Selected
 from torchhalo.physics.halo import Halo
 
 # The scatter among simulated hosts of the mean of each wave in the phase, in units of one tracer's

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchhalo.likelihood.nodes.face_value import Kind
-from torchhalo.likelihood.selected import Selected
 from torchhalo.numerics.segments import segment_sum
+from torchhalo.observe.nodes.face_value import Kind
+from torchhalo.observe.selected import Selected
 
 
 def lumpiness(selected: Selected) -> Tensor:

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhalo.likelihood import densities
-from torchhalo.likelihood.effects.base import Values
-from torchhalo.likelihood.likelihood import Likelihood
-from torchhalo.likelihood.terms import HostState, Term
 from torchhalo.numerics.quadrature import gauss_rule
 from torchhalo.numerics.statistics import scores, standard_moments
+from torchhalo.observe import densities
+from torchhalo.observe.effect import Values
+from torchhalo.observe.likelihood import Likelihood
+from torchhalo.observe.terms import HostState, Term
 from torchhalo.templates.velocities import velocity_moments
 
 

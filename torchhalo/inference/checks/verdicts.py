@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchhalo.inference.checks.scaling import scaling_fails
 from torchhalo.inference.checks.steady import is_lopsided, is_steady
 from torchhalo.inference.checks.template import REJECTED, REJECTED_IF_FEW, misfit
-from torchhalo.inference.fit.scaling import scaling_fails
 from torchhalo.inference.peaks import Peak
-from torchhalo.likelihood.freedom import Freedom
 from torchhalo.numerics.newton import Maximum
+from torchhalo.observe.freedom import Freedom
 from torchhalo.templates.departures import Component
 
 _FEW = 40

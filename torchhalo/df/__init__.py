@@ -1,0 +1,1 @@
+"""A distribution function as an object: a rigid template, a stretched one, or the free DF."""

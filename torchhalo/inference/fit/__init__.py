@@ -1,1 +1,0 @@
-"""A MAP fit: its start, climb, diagnosis, result and files."""

@@ -1,1 +1,0 @@
-"""The probability of what was observed: selection, marginals, errors and projection."""

@@ -1,0 +1,1 @@
+"""What a fit gives back: its numbers, DF, draws, grid, report and files."""
