@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import torchhalo as th
+from torchhalo.training.departures import with_departures
 from torchhalo.training.join import joined
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -84,9 +85,19 @@ def folds(name, **training):
     paths = [output_file(f"fold-{stem}-{k}.h5") for k in range(4)]
     if not all(path.exists() for path in paths):
         trained = th.train_folds(simulation(name), concentration=PRIORS[name], **training)
-        for template, path in zip(trained, paths, strict=True):
-            template.save(path)
+        for k, (template, path) in enumerate(zip(trained, paths, strict=True)):
+            with_own_dark(template, name, k).save(path)
     return [th.load_template(path) for path in paths]
+
+
+def with_own_dark(template, name, fold):
+    """The package's dark subhalos are TNG's, so a fold of TNG learns them from its own hosts."""
+    hosts, dark = simulation(name), simulation("tng-dark")
+    hosts = hosts.select_hosts(hosts.folds(4) != fold)
+    if name not in ("galaxies", "subhalos", "tng100"):
+        return with_departures(template, hosts)
+    seen = [str(host).removeprefix("1:") for host in hosts.names]
+    return with_departures(template, hosts, dark.select_hosts(np.isin(dark.names.astype(str), seen)))
 
 
 def unseen(name, trained_on):

@@ -13,7 +13,7 @@ import torch
 from datasets import ROOT, WINDOWS, folds, print_table, simulation, unseen, without_mstar
 
 import torchhalo as th
-from torchhalo.inference import branches, rigid
+from torchhalo.inference import choice, rigid
 from torchhalo.inference.checks import steady as phases
 from torchhalo.inference.checks import template as test
 from torchhalo.validation.draws import whole_hosts
@@ -109,7 +109,7 @@ def fit_unseen(tracers, hosts, stand_ins, template="auto", selection=None, **opt
     population.template = load("elvis" if template == "auto" else template)
     model = th.HaloModel(populations=[population], **asdict(hosts.cosmology), **options)
     with (
-        mock.patch.object(branches, "load_template", load),
+        mock.patch.object(choice, "load_template", load),
         mock.patch.object(rigid, "load_template", load),
     ):
         return model.fit(tracers)

@@ -56,6 +56,7 @@ if __name__ == "__main__":
         if "--anew" in sys.argv and name in (*CREDITS, "groups"):
             template = groups() if name == "groups" else build(name)
         else:
-            template = with_departures(th.load_template(name), simulation(TRAINED_ON[name]))
+            template = th.load_template(name)
+        template = with_departures(template, simulation(TRAINED_ON[name]), simulation("tng-dark"))
         template.save(ROOT / "checkpoints" / f"{name}.h5")
         print(name, f"{template.info.departures.scatter:.3f}", flush=True)

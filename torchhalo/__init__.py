@@ -19,7 +19,7 @@ _MODULES = {
     "data.tracers": ["Tracers"],
     "errors": ["HaloWarning", "InputError"],
     "results.df.result": ["TracerDF"],
-    "inference.grid": ["PosteriorGrid"],
+    "results.grid": ["PosteriorGrid"],
     "model": ["HaloModel"],
     "inference.priors": ["EnclosedMass"],
     "results.draws": ["PosteriorDraws"],

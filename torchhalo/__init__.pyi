@@ -13,7 +13,6 @@ from torchhalo.effects.photometry import with_photometry as with_photometry
 from torchhalo.effects.power_law import PowerLaw as PowerLaw
 from torchhalo.errors import HaloWarning as HaloWarning
 from torchhalo.errors import InputError as InputError
-from torchhalo.inference.grid import PosteriorGrid as PosteriorGrid
 from torchhalo.inference.priors import EnclosedMass as EnclosedMass
 from torchhalo.model import HaloModel as HaloModel
 from torchhalo.numerics.parameter import Parameter as Parameter
@@ -49,6 +48,7 @@ from torchhalo.plots.template import plot_template as plot_template
 from torchhalo.results.df.result import TracerDF as TracerDF
 from torchhalo.results.draws import PosteriorDraws as PosteriorDraws
 from torchhalo.results.fit import Fit as Fit
+from torchhalo.results.grid import PosteriorGrid as PosteriorGrid
 from torchhalo.results.storage import load_fit as load_fit
 from torchhalo.results.storage import save_fit as save_fit
 from torchhalo.survey.catalogue import Survey as Survey

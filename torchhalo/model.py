@@ -20,12 +20,11 @@ from torchhalo.effects.moving_centre import MovingCentre, UsualCentre
 from torchhalo.effects.photometry import Photometry
 from torchhalo.effects.power_law import PowerLaw
 from torchhalo.effects.stellar_mass import StellarMass
-from torchhalo.effects.tilt import Tilt
 from torchhalo.errors import InputError
 from torchhalo.files import PathLike
 from torchhalo.inference.bound import BoundModel
-from torchhalo.inference.branches import from_columns
-from torchhalo.inference.grid import PosteriorGrid, posterior_grid
+from torchhalo.inference.choice import from_columns
+from torchhalo.inference.memory import LastBound
 from torchhalo.inference.priors import Prior, resolve_priors
 from torchhalo.inference.problem import Problem
 from torchhalo.inference.rigid import fit_rigid
@@ -43,6 +42,7 @@ from torchhalo.physics.profiles import profile_named
 from torchhalo.results.assemble import fit_halos
 from torchhalo.results.draws import PosteriorDraws
 from torchhalo.results.fit import Fit
+from torchhalo.results.grid import PosteriorGrid, posterior_grid
 from torchhalo.results.report.tracers import TracerPosteriors
 from torchhalo.results.sampling import sample
 from torchhalo.results.setup import with_setup
@@ -69,7 +69,8 @@ class HaloModel:
 
     Args:
         template: a shipped template's name, a file or a `Template`. The default is `elvis`.
-            "auto" takes the best shipped one for each halo, and "free" assumes only a steady state.
+            "auto" takes the best shipped one for each halo. For stars and clusters, "steady" takes
+            the default's steady states alone, and "free" any smooth one.
         selection: a `RadialWindow` or another part of a selection, or a list of them.
         populations: in place of those two, a list of `Population`. Methods take a table each.
         prior: "mc" (the template's mass-concentration relation), "flat", "hmf" (the halo mass
@@ -92,13 +93,13 @@ class HaloModel:
         profile: "nfw", "gnfw", "einasto" or a `Profile`. Its parameters follow lg c in `params`.
         baryons: a known mass that is added to the halo's: anything that `read_baryons` takes.
         rigid: take the template as it is, as Li et al. (2019) did. By default a fit marginalises
-            over departures from it, over other DFs, and over the velocity of the centre.
+            over the kind of tracer, its departures from the template and the centre's velocity.
 
     Example:
         >>> import torchhalo as th
         >>> model = HaloModel("auto", th.RadialWindow(30, 300))
         >>> model.fit(th.mock_tracers(model, 12.0, n_tracers=40)).template_names
-        ['elvis']
+        ['galaxies']
     """
 
     def __init__(
@@ -140,6 +141,8 @@ class HaloModel:
         )
         if rigid and all(population.freedom == Freedom.FREE for population in self.populations):
             raise InputError("a free DF cannot be rigid: name a template, or leave out `rigid`.")
+        if rigid and any(one.template.info.departures.steady_only for one in self.populations):
+            raise InputError("a steady state cannot be rigid: name a template, or leave out `rigid`.")
         self.priors = resolve_priors(prior, self.template)
         self.centre, self.power_law, self.rigid = centre, power_law, rigid
         built_in: list[Effect | None] = [
@@ -149,7 +152,6 @@ class HaloModel:
             StellarMass(),
             TemperedClumps() if temper_clumps else None,
             None if host_velocity_error == 0 else HostVelocity(host_velocity_error),
-            Tilt(),
             Photometry(),
         ]
         if not all(isinstance(effect, Effect) for effect in effects):
@@ -170,6 +172,7 @@ class HaloModel:
         )
         self._device: torch.device | None = None
         self._dtype: torch.dtype | None = None
+        self._last = LastBound()
 
     def __repr__(self) -> str:
         return f"HaloModel({', '.join(map(repr, self.populations))}, priors={self.priors})"
@@ -223,7 +226,8 @@ class HaloModel:
     def fit(self, tracers: Tables, *, compile: bool = False, progress: bool = False) -> Fit:
         """Fit every halo: its mass and concentration, their errors, and the diagnostics.
 
-        If columns of the tracers require gradients, the fit's parameters are functions of them.
+        Unless the model is rigid, they are the mean and the deviation of `log_prob`. If columns of
+        the tracers require gradients, the fit's parameters are functions of them.
 
         Args:
             tracers: one halo or a batch; a list with a table for each population, if several.
@@ -239,7 +243,7 @@ class HaloModel:
     def log_prob(self, params: Any, tracers: Tables, *, fit: Fit | None = None) -> Tensor:
         """ln(likelihood x prior), for autograd in the parameters and in the data.
 
-        To call it often, `bind` first.
+        Calling it again on the same tracers does not describe them again, but `bind` is quicker.
 
         Args:
             params: lg M200 in Msun, lg c and the other `Fit.names`, along the last dimension:
@@ -266,7 +270,8 @@ class HaloModel:
             >>> model.bind(tracers, fit=fit).names
             ('lg_m200', 'lg_c')
         """
-        return BoundModel._of(self._settled(tracers, fit))
+        problem = self._settled(tracers, fit)
+        return BoundModel._of(problem) if self.rigid else self._last.bound(problem)
 
     def posterior_grid(
         self, tracers: Tables, *, size: int = 41, fit: Fit | None = None
@@ -320,7 +325,7 @@ class HaloModel:
         return TracerPosteriors(tracer_posteriors(problem, fit), problem.tables, fit)
 
     def _as_fitted(self, tracers: Tables, fit: Fit) -> Problem:
-        """With each halo's likeliest DF alone."""
+        """With the template that each halo was given."""
         problem = self._problem(tracers)
         return problem.choosing(fit._choice(problem.populations, problem.tables[0]))
 
@@ -329,7 +334,9 @@ class HaloModel:
         problem = self._problem(tracers)
         chosen = None if fit is None else fit._choice(problem.populations, problem.tables[0])
         if not self.rigid:
-            return problem.choosing(from_columns(problem)[0])
+            return problem.choosing(
+                from_columns(problem.tables, problem.populations, problem.options, rigid=False)[0]
+            )
         if chosen is None and any(population.automatic for population in self.populations):
             with torch.no_grad():
                 chosen = fit_rigid(problem).choice

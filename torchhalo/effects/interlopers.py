@@ -49,24 +49,9 @@ class Interlopers(Effect):
         return {"log_r200": log_r200, "log_rate": rate.log()}  # V200 is R200 times that rate
 
     def prepare(self, likelihood: Likelihood, selected: Selected) -> Likelihood:
-        tracers, template, normalizer = selected.tracers, likelihood.template, likelihood.normalizer
-        if not isinstance(normalizer.density, Members):  # it mixes its outsiders in by itself
-            return likelihood
-        span = torch.where(tracers.get("v_los").isnan(), 2 * selected.limit("vmax"), 1)
-        log_field = safe_log(selected.population.selection.fraction(tracers["r_proj"]) * span)
-        log_area = normalizer.data["log_weight"].logsumexp(-1)
-        count = selected.count[likelihood.halo_of_rows(normalizer)]
-        given = {field.name: getattr(likelihood, field.name) for field in fields(Likelihood)}
-        given["terms"] = tuple(
-            term.with_rows(log_field=log_field[term.per_row["row"]]) for term in likelihood.terms
-        )
-        given["normalizer"] = normalizer.with_rows(
-            log_volume=log_area + (2 * normalizer.data["vmax"][:, 0]).log(),
-            part=normalizer.per_row["count"] / count,
-        )
-        moments = template.moments(selected.options.depth or template.info.depth)
-        unknown = selected.population.selection.has_unknown_completeness
-        return Mixture(**given, log_members=moments.log_members, given_radius=unknown)
+        # Any other kind of term mixes its outsiders in by itself.
+        tabulated = isinstance(likelihood.normalizer.density, Members)
+        return as_mixture(likelihood, selected) if tabulated else likelihood
 
     def mock_observed(
         self, columns: Values, found: Tensor, truth: Values, uniform: Callable[[], Tensor]
@@ -83,3 +68,24 @@ class Interlopers(Effect):
 
     def describe(self) -> Iterator[tuple[str, str]]:
         yield "interlopers", "a flat field and, with a template, infalling neighbours"
+
+
+def as_mixture(likelihood: Likelihood, selected: Selected) -> Mixture:
+    if isinstance(likelihood, Mixture):
+        return likelihood
+    tracers, template, normalizer = selected.tracers, likelihood.template, likelihood.normalizer
+    span = torch.where(tracers.get("v_los").isnan(), 2 * selected.limit("vmax"), 1)
+    log_field = safe_log(selected.population.selection.fraction(tracers["r_proj"]) * span)
+    log_area = normalizer.data["log_weight"].logsumexp(-1)
+    count = selected.count[likelihood.halo_of_rows(normalizer)]
+    given = {field.name: getattr(likelihood, field.name) for field in fields(Likelihood)}
+    given["terms"] = tuple(
+        term.with_rows(log_field=log_field[term.per_row["row"]]) for term in likelihood.terms
+    )
+    given["normalizer"] = normalizer.with_rows(
+        log_volume=log_area + (2 * normalizer.data["vmax"][:, 0]).log(),
+        part=normalizer.per_row["count"] / count,
+    )
+    moments = template.moments(selected.options.depth or template.info.depth)
+    unknown = selected.population.selection.has_unknown_completeness
+    return Mixture(**given, log_members=moments.log_members, given_radius=unknown)

@@ -13,15 +13,17 @@ from torchhalo.data.tracers import Tracers
 from torchhalo.errors import InputError
 from torchhalo.numerics.newton import Maximum, Objective, box_of
 from torchhalo.numerics.parameter import Parameter
+from torchhalo.numerics.segments import segment_sum
 from torchhalo.observe.effect import Effect, Values
+from torchhalo.observe.likelihood import Likelihood
 from torchhalo.observe.selected import Selected
 from torchhalo.templates.base import Template
 from torchhalo.units import strip_units
 
-#: Of the default prior on each axis, in units of the tracers' dispersion: about 0.065 V200.
-CENTRE_WIDTH = 0.09
-_NAMES = ("centre_vx", "centre_vy", "centre_vz")
-_HIDDEN = tuple(Parameter(x, -math.inf, math.inf, 200.0, unit="km/s", hidden=True) for x in _NAMES)
+#: Of the default prior on each axis, in units of the tracers' dispersion.
+CENTRE_WIDTH = 0.25
+_WILD = 6.0  # dispersions: a faster row has no say
+NAMES = ("centre_vx", "centre_vy", "centre_vz")
 _DIRECTED = ("cartesian", "heliocentric")
 
 
@@ -53,7 +55,7 @@ class MovingCentre(Effect):
     def parameters(self) -> tuple[Parameter, ...]:
         return tuple(
             Parameter(name, -math.inf, math.inf, 2 * self.sigma, start=mean, unit="km/s")
-            for name, mean in zip(_NAMES, self.mean, strict=True)
+            for name, mean in zip(NAMES, self.mean, strict=True)
         )
 
     def applies(self, tracers: Tracers, template: Template) -> bool:
@@ -73,7 +75,7 @@ class MovingCentre(Effect):
         Laplace's integral over it adds -ln(det H) / 2, and one Newton step follows that slope.
         """
         first = all.index(self.parameters[0])
-        centre, (lower, upper, _) = slice(first, first + len(_NAMES)), box_of(all, best.x)
+        centre, (lower, upper, _) = slice(first, first + len(NAMES)), box_of(all, best.x)
         covariance = best.covariance.nan_to_num()
 
         def log_volume(x: Tensor) -> Tensor:
@@ -91,7 +93,7 @@ class MovingCentre(Effect):
         return replace(best, x=x, value=posterior.derivatives(x)[0])
 
     def mock_motion(self, position: Tensor, velocity: Tensor, truth: Values) -> Tensor:
-        return velocity + torch.stack([truth[name] for name in _NAMES], -1)
+        return velocity + torch.stack([truth[name] for name in NAMES], -1)
 
     def settings(self) -> dict[str, Any]:
         return {"moving_centre": {"sigma": self.sigma, "mean": list(self.mean)}}
@@ -99,31 +101,51 @@ class MovingCentre(Effect):
 
 @dataclass(frozen=True)
 class UsualCentre(Effect):
-    """The same motion, integrated out, under a prior whose width follows the host's speeds."""
+    """The same motion, as `centre_of` finds it, under a prior that follows the host's speeds."""
 
     needs_vectors = True
     refines_template = True
     leaves_template = True
 
-    @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return _HIDDEN
-
     def applies(self, tracers: Tracers, template: Template) -> bool:
         return tracers.frame in _DIRECTED and any(v in tracers for v in VELOCITIES[tracers.frame])
-
-    def constants(self, selected: Selected) -> Values:
-        return {"centre_width": CENTRE_WIDTH * selected.dispersion.nan_to_num(100.0)}
-
-    def log_prior(self, values: Values) -> Tensor:
-        width, (x, y, z) = values["centre_width"], (values[name] for name in _NAMES)
-        return (x**2 + y**2 + z**2) * (-0.5 / width**2) - 3 * (math.sqrt(2 * math.pi) * width).log()
 
     def at_nodes(self, data: Values, host: Callable[[str], Tensor]) -> Values:
         return _from_centre(data, host)
 
     def settings(self) -> dict[str, Any]:
         return {"usual_centre": CENTRE_WIDTH}
+
+
+def centre_of(likelihood: Likelihood, selected: Selected, values: Values) -> dict[str, Tensor]:
+    """Each halo's velocity and its error by name, and the `centre_freedom` that the rows lost to it.
+
+    It is odd in the velocities, and a DF's own numbers are even, so it can be found before them.
+    For this the tracers are taken as Gaussian, and a row tells as much as its errors allow.
+    """
+    variance, size = selected.dispersion.nan_to_num(1.0) ** 2, len(selected.count)
+    zero = torch.zeros_like(variance)
+    state = likelihood.host_state({**values, **dict.fromkeys(NAMES, zero)})
+    sums = zero.new_zeros(2, 3, size)
+    for term in (x for whole in likelihood.terms if "vx" in whole.data for x in whole.blocks(1)):
+        data, halo = term.moved(term.host(state), term.data), likelihood.halo_of_rows(term)
+        own = variance.index_select(0, halo)
+        velocity = torch.stack([data["vx"], data["vy"], data["vz"]])
+        mean, told = velocity[..., 0], torch.ones_like(velocity[..., 0])
+        if term.n_nodes > 1:
+            squares = velocity.square()
+            share = (data["log_weight"] - squares.sum(0) / (2 * own[:, None])).softmax(-1)
+            mean = (velocity * share).sum(-1)
+            told = 1 - ((squares * share).sum(-1) - mean**2) / own
+        excess = (mean.square().sum(0) / (own * _WILD**2)).clamp(max=1e4)
+        weight = term.tempered((excess.square().square() + 1).reciprocal())
+        sums = sums + segment_sum(torch.stack([mean, told]) * weight, halo, size)
+    total, count = sums[0], sums[1].clamp(min=0)
+    precision = count + CENTRE_WIDTH**-2
+    errors = (f"{name}_err" for name in NAMES)
+    found = dict(zip(NAMES, total / precision, strict=True))
+    found |= zip(errors, (variance / precision).sqrt(), strict=True)
+    return found | {"centre_freedom": (count / precision).sum(0)}
 
 
 def _from_centre(data: Values, host: Callable[[str], Tensor]) -> Values:

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
+from torchhalo.numerics.segments import segment_sum
 from torchhalo.observe.effect import Effect, Values
 from torchhalo.observe.selected import Selected
 from torchhalo.observe.selection.windows import Flag
@@ -21,7 +23,7 @@ class StellarMass(Effect):
     """Each tracer gets the template's units for its mstar / M200, and is normalised in them.
 
     It acts when the template has an `mstar_response` and the table has stellar masses. A projected
-    table has its tilt in place of it.
+    table does not use it.
     """
 
     host_columns = ("mstar",)
@@ -53,3 +55,19 @@ class StellarMass(Effect):
 
     def describe(self) -> Iterator[tuple[str, str]]:
         yield "stellar masses", "the DF of each tracer is conditioned on its mstar / M200"
+
+
+def mean_lg_mstar(selected: Selected) -> Tensor:
+    """[halos]; NaN where most of a halo's tracers have none."""
+    table = selected.tracers
+    known = table["mstar"] > 0
+    parts = [table["mstar"].detach().where(known, 1).log10(), known.to(table.dtype)]
+    total, count = segment_sum(torch.stack(parts), table.halo, len(selected.count))
+    return (total / count).where(2 * count > selected.count, torch.nan)
+
+
+def bright_variance(selected: Selected, lg_m200: Tensor) -> Tensor:
+    """[halos], in dex^2: how much more the hosts of these galaxies differ than those of faint."""
+    scatter = selected.population.template.info.mass_scatter
+    own, faint = scatter(mean_lg_mstar(selected) - lg_m200), scatter(lg_m200 - torch.inf)
+    return (own**2 - faint**2).clamp(min=0)

@@ -6,10 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchhalo.data.tracers import Tracers
+from torchhalo.numerics.segments import segment_sum
 from torchhalo.observe.freedom import Freedom
-from torchhalo.observe.population import Population
+from torchhalo.observe.population import Options, Population
 from torchhalo.templates.base import Template
+from torchhalo.templates.library import load_template
 
+GALAXIES, SUBHALOS, _CYLINDERS = "galaxies", "subhalos", "groups"
+_FAINTEST_GALAXY = 1e6  # Msun: the simulations behind `galaxies` resolve none below
 # A template that was found to be adapted has the same likelihood as one that was not.
 _DF = (Freedom.RIGID, Freedom.RIGID, Freedom.FREE)
 
@@ -41,12 +46,6 @@ class Choice:
         """Where the template is not that of the choice that this one was made from."""
         return self.index != earlier.index
 
-    def with_templates_of(self, other: "Choice", halos: Tensor) -> "Choice":
-        choice = self
-        for k, template in enumerate(other.templates):
-            choice = choice.with_template(template, (other.index == k) & halos[:, None])
-        return choice
-
     def where(self, halos: Tensor, earlier: "Choice") -> "Choice":
         """This for the halos in a mask, and for the others the choice that it was made from."""
         index = self.index.where(halos[:, None], earlier.index)
@@ -72,3 +71,34 @@ class Choice:
             rows = zip(populations, *first.view(2, -1).tolist(), strict=True)
             yield same, [one.following(self.templates[k], _DF[f]) for one, k, f in rows]
             left = left & ~same
+
+
+def from_columns(
+    tables: Sequence[Tracers], populations: Sequence[Population], options: Options, rigid: bool
+) -> tuple[Choice, Tensor]:
+    """The templates that were named or that a table calls for, and where there is neither.
+
+    There a rigid fit goes on to compare templates. Any other takes `galaxies`, at any mass.
+    """
+    choice = Choice.of(populations, tables[0].n_halos, tables[0].device)
+    undecided = torch.zeros_like(choice.index, dtype=torch.bool)
+    for k, (table, population) in enumerate(zip(tables, populations, strict=True)):
+        undecided[:, k] = population.automatic
+        for name, halos in _known_tracers(table, options).items() if population.automatic else ():
+            where = torch.zeros_like(undecided)
+            where[:, k] = halos
+            choice, undecided = choice.with_template(load_template(name), where), undecided & ~where
+    if not rigid and undecided.any():
+        choice = choice.with_template(load_template(GALAXIES), undecided)
+    return choice, undecided
+
+
+def _known_tracers(table: Tracers, options: Options) -> dict[str, Tensor | bool]:
+    """Templates by name, each with the halos whose table calls for it."""
+    if table.frame == "projected" and options.outsiders:
+        return {_CYLINDERS: True}
+    if "mstar" not in table:
+        return {}
+    kinds = torch.stack([table["mstar"] > _FAINTEST_GALAXY, table["mstar"] == 0, table.halo >= 0])
+    bright, dark, count = segment_sum(kinds.long(), table.halo, table.n_halos)
+    return {GALAXIES: 2 * bright > count, SUBHALOS: 2 * dark > count}

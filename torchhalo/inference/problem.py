@@ -9,30 +9,29 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers, halo_ranges
-from torchhalo.df.relaxed.nodes import nodes_per_halo
-from torchhalo.df.relaxed.routes import is_tabulated, likelihood_of
-from torchhalo.effects.departures import Departures
-from torchhalo.effects.stellar_mass import StellarMass
+from torchhalo.df.base import DF
+from torchhalo.df.free import FreeDF, MassOffset, offset_width
+from torchhalo.df.rigid import RigidDF
+from torchhalo.df.stretch import Stretch
+from torchhalo.df.stretched import StretchedDF
 from torchhalo.errors import InputError, some
 from torchhalo.inference.choice import Choice
 from torchhalo.inference.parameters import parameters_of
 from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.priors import Prior
+from torchhalo.inference.start import starting_point
 from torchhalo.numerics.parameter import Parameter
 from torchhalo.numerics.segments import renumber, runs, segment_range
-from torchhalo.observe.effect import Effect
+from torchhalo.observe.effect import Effect, Values
 from torchhalo.observe.freedom import Freedom
-from torchhalo.observe.likelihood import Likelihood
 from torchhalo.observe.nodes.face_value import FaceValue
 from torchhalo.observe.population import Options, Population
-from torchhalo.observe.selected import Selected, nodes_per_tracer
+from torchhalo.observe.selected import Selected
 from torchhalo.observe.selection.windows import check_selection
 from torchhalo.physics.cosmology import Cosmology
-from torchhalo.physics.mass_model import MassModel
 
 _CHUNK_NODES = 1_000_000
 _NODES_PER_HALO = 8  # what a halo costs besides its tracers
-_RELAXED_NODE = 8  # what a node costs with its basis, in nodes of a rigid template
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,25 @@ class Chunk:
     rows: tuple[Tensor | slice, ...]  # of each population's table
     tables: tuple[Tracers, ...]  # those rows
     selected: tuple[Selected, ...]
+    dfs: tuple[DF, ...]
     posterior: Posterior
+    start: Tensor  # [halos, parameters], from a first look at the data; NaN where there are none
+
+    @property
+    def stretched(self) -> list[tuple[int, StretchedDF]]:
+        """The populations that have the default DF, each with its place."""
+        return [(k, df) for k, df in enumerate(self.dfs) if isinstance(df, StretchedDF)]
+
+    @property
+    def guess(self) -> Values:
+        """`start` by name, with the posterior's constants."""
+        return self.posterior.named(_finite(self.start, self.posterior.parameters))
+
+    def unseen_variance(self, population: int) -> Tensor:
+        """[halos], in dex^2. Populations share the offset, so each may count only for its part."""
+        selected = self.selected[population]
+        variance = self.dfs[population].unseen_variance(selected, self.guess["lg_m200"])
+        return variance * self.posterior.n_tracers.clamp(min=1) / selected.count.clamp(min=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,11 +70,10 @@ class Problem:
     options: Options  # with all of the model's effects, whether or not they apply
     priors: Sequence[Prior]
     rigid: bool = False  # whether a fit must keep to its template
-    tabulated: bool = False  # whether to use a template's tables even where they are not exact
     choice: Choice | None = None  # by default, each population's own template
     halos: Tensor | None = None  # where a part's halos and rows are in the whole
     rows: Sequence[Tensor] | None = None
-    inherited: tuple[Effect, ...] | None = None  # the whole's effects, so all share its parameters
+    inherited: tuple[Effect, ...] | None = None  # the whole's, so that all share its parameters
 
     def __post_init__(self) -> None:
         if len(self.tables) != len(self.populations):
@@ -105,26 +121,35 @@ class Problem:
         return replace(cosmology, redshift=high.nan_to_num(cosmology.redshift))
 
     @functools.cached_property
-    def own_options(self) -> list[Options]:
-        """Each population's options, with only the effects that act on it."""
-        found = []
+    def dfs(self) -> tuple[DF, ...]:
+        found: list[DF] = []
         for k, (table, own) in enumerate(zip(self.tables, self.populations, strict=True)):
-            effects = list(self.options.effects)
-            if not self.rigid and table.frame != "projected":
-                unknown = own.selection.has_unknown_completeness
-                effects.append(Departures(k, unknown, self.options.mass_model.is_bare_nfw))
-            acting = tuple(effect for effect in effects if _acts(effect, table, own))
-            found.append(replace(self.options, effects=acting))
+            if own.freedom == Freedom.FREE:
+                found.append(FreeDF(own.template))
+            elif self.rigid:
+                found.append(RigidDF(own.template))
+            else:
+                depth = self.options.depth or own.template.info.depth
+                stretch = Stretch(k, depth if table.frame == "projected" else None)
+                found.append(StretchedDF(own.template, stretch))
+        return tuple(found)
+
+    @functools.cached_property
+    def own_options(self) -> list[Options]:
+        """Each population's options, with its DF's effects and the model's that act on it."""
+        found = []
+        for df, table in zip(self.dfs, self.tables, strict=True):
+            given = (e for e in self.options.effects if df.takes(e) and e.applies(table, df.template))
+            found.append(replace(self.options, effects=(*df.effects, *given)))
         return found
 
     @functools.cached_property
     def effects(self) -> tuple[Effect, ...]:
-        """Those that act on some population."""
-        if self.inherited is not None:
-            return self.inherited
+        """Those that act on some population: the model's, and then the DFs' own."""
         used = [effect for options in self.own_options for effect in options.effects]
         given = tuple(effect for effect in self.options.effects if effect in used)
-        return given + tuple(effect for effect in used if isinstance(effect, Departures))
+        given = given if self.inherited is None else self.inherited
+        return (*given, *dict.fromkeys(effect for df in self.dfs for effect in df.effects))
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -142,25 +167,6 @@ class Problem:
     def choosing(self, choice: Choice | None) -> "Problem":
         return replace(self, choice=choice)
 
-    @property
-    def departing(self) -> list[bool]:
-        """Whether each population has a template, and may depart from it."""
-        return [options.reshaped for options in self.own_options]
-
-    def for_screening(self) -> "Problem":
-        """The quickest model of the same tables: the paper's, in bare NFW."""
-        projected = any(table.frame == "projected" for table in self.tables)
-        effects = tuple(
-            effect
-            for effect in self.options.effects
-            if isinstance(effect, StellarMass) or (projected and not effect.leaves_template)
-        )
-        options = replace(
-            self.options, effects=effects, mass_model=MassModel(self.options.cosmology)
-        )
-        priors = [self.populations[0].template.info.concentration]
-        return replace(self, options=options, priors=priors, rigid=True, tabulated=True)
-
     def groups(self, among: Tensor | None = None) -> Iterator["Problem"]:
         """A problem without a choice for each set of halos that share theirs, within a mask."""
         if self.choice is None:
@@ -176,18 +182,19 @@ class Problem:
     def chunks(self, among: Tensor | None = None) -> Iterator[Chunk]:
         """Runs of halos of about equal cost. A huge halo adds nothing to the cost of the others."""
         for group in self.groups(among):
-            costs = map(_cost, group.tables, group.populations, group.own_options)
+            parts = zip(group.dfs, group.tables, group.populations, group.own_options, strict=True)
+            costs = (df.cost(*rest) for df, *rest in parts)
             cost = torch.stack(list(costs)).sum(0) + _NODES_PER_HALO
-            first = runs([(cost.cumsum(0) - cost) // _CHUNK_NODES])[1]
+            cost_before = cost.cumsum(0) - cost
+            _, first = runs([cost_before // _CHUNK_NODES])
             yield from group._chunks([*first.tolist(), group.n_halos])
 
     def _part(self, halos: Tensor, populations: Sequence[Population]) -> "Problem":
         # The prior "mc" follows the template.
         own, new = (one[0].template.info.concentration for one in (self.populations, populations))
         priors = [new if prior is own else prior for prior in self.priors]
-        part = replace(
-            self, populations=populations, priors=priors, choice=None, inherited=self.effects
-        )
+        given = tuple(effect for effect in self.effects if effect in self.options.effects)
+        part = replace(self, populations=populations, priors=priors, choice=None, inherited=given)
         if halos.all():
             return part
         rows, tables = zip(*(_rows_of(table, halos) for table in self.tables), strict=True)
@@ -208,22 +215,20 @@ class Problem:
                     tables, self.populations, self.own_options, strict=True
                 )
             )
+            constants, start = self._constants(selected), starting_point(selected, self.parameters)
+            names = (parameter.name for parameter in self.parameters)
+            guess = constants | dict(zip(names, _finite(start, self.parameters).T, strict=True))
+            pairs = zip(self.dfs, selected, strict=True)
             posterior = Posterior(
                 parameters=self.parameters,
-                likelihoods=tuple(map(self._likelihood, selected)),
+                likelihoods=tuple(df.likelihood(one, guess) for df, one in pairs),
                 priors=self.priors,
                 effects=self.effects,
                 mass_model=mass_model,
                 n_tracers=torch.stack([one.count for one in selected]).sum(0),
-                constants=self._constants(selected),
+                constants=constants,
             )
-            yield Chunk(halos, rows, tables, selected, posterior)
-
-    def _likelihood(self, selected: Selected) -> Likelihood:
-        quick = self.tabulated and selected.population.freedom != Freedom.FREE
-        return (
-            selected.likelihood() if quick or selected.options.reshaped else likelihood_of(selected)
-        )
+            yield Chunk(halos, rows, tables, selected, self.dfs, posterior, start)
 
     def _constants(self, selected: Sequence[Selected]) -> dict[str, Tensor]:
         """An effect that acts on none of these DFs still has its prior, which may need some."""
@@ -231,7 +236,14 @@ class Problem:
         idle = [effect for effect in self.effects if effect.parameters and effect not in acting]
         parts = [effect.constants(selected[0]) for effect in idle]
         parts += [one.constants() for one in selected]
+        parts += [offset_width(self.dfs, selected)] if MassOffset() in acting else []
         return {name: x for part in parts for name, x in part.items()}
+
+
+def _finite(start: Tensor, parameters: Sequence[Parameter]) -> Tensor:
+    """A halo with no tracers takes any values, so that it spoils no other's gradient."""
+    usual = start.new_tensor([12.0, 1.0, *(parameter.start for parameter in parameters[2:])])
+    return start.where(start.isfinite(), usual)
 
 
 def _rows_of(table: Tracers, halos: Tensor) -> tuple[Tensor, Tracers]:
@@ -242,19 +254,3 @@ def _rows_of(table: Tracers, halos: Tensor) -> tuple[Tensor, Tracers]:
     return rows, part
 
 
-def _acts(effect: Effect, table: Tracers, population: Population) -> bool:
-    if effect.refines_template and population.freedom == Freedom.FREE:
-        return False
-    return effect.applies(table, population.template)
-
-
-def _cost(table: Tracers, population: Population, options: Options) -> Tensor:
-    """Roughly how many nodes each halo's likelihood will hold."""
-    count = torch.bincount(table.halo, minlength=table.n_halos)
-    cost = count * nodes_per_tracer(table, population, options)
-    if options.reshaped or is_tabulated(population, options):
-        return cost
-    own_windows = population.selection.depth is not None or "host_property" in table
-    return _RELAXED_NODE * (
-        cost + 3 * count + nodes_per_halo(count) * (count if own_windows else 1)
-    )

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchhalo.numerics.jet import chain, is_jet, value_of
@@ -13,13 +12,6 @@ _LOG_2PI = math.log(2 * math.pi)
 def log_normal(x: Tensor, variance: Tensor) -> Tensor:
     """ln of the density of a Gaussian about zero."""
     return -0.5 * (x**2 / variance + variance.log() + _LOG_2PI)
-
-
-def log_normal_pair(x: Tensor, shift: Tensor, variance: Tensor) -> Tensor:
-    """ln of the mean of two Gaussians about -shift and +shift, whose top is flatter than one's."""
-    inverse = variance**-1
-    exponent = (x**2 + shift**2) * inverse + variance.log() + _LOG_2PI
-    return _log_cosh(x * shift * inverse) - 0.5 * exponent
 
 
 def share_within(limit: Tensor, variance: Tensor, *means: Tensor | float) -> Tensor:
@@ -37,11 +29,3 @@ def _erf(x: Tensor) -> Tensor:
     return chain(value.erf(), [x], [slope], {(0, 0): -2 * value * slope})
 
 
-def _log_cosh(x: Tensor) -> Tensor:
-    value = value_of(x)
-    size = torch.where(value < 0, -value, value)  # unlike abs, it keeps the curvature at zero
-    result = size + (-2 * size).clamp(min=-60).exp().log1p() - math.log(2)
-    if not is_jet(x):
-        return result
-    slope = value.tanh()
-    return chain(result, [x], [slope], {(0, 0): 1 - slope.square()})

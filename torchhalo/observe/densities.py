@@ -4,7 +4,7 @@ Each takes the template, a function that gives a property of the halo by name, a
 densities per kpc^3 and per km/s of each velocity that is known.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor, addcmul
@@ -39,27 +39,6 @@ def from_vectors(data: Data) -> Data:
     speed2, v_r = vx**2 + vy**2 + vz**2, vx * data["nx"] + vy * data["ny"] + vz * data["nz"]
     momentum2 = (speed2 - v_r**2) * data["r"] ** 2
     return {"r": data["r"], "speed2": speed2, "momentum2": momentum2, "v_r": v_r}
-
-
-def stretched(
-    template: Template, halo: Property, data: Data, log_s_r: Tensor, log_s_t: Tensor
-) -> Tensor:
-    """`phase_space` with its radial and its tangential velocities each stretched by a factor."""
-    r, log_r_s, log_v_s = data["r"], halo("log_r_s"), halo("log_v_s")
-    if "vx" in data:
-        vx, vy, vz = data["vx"], data["vy"], data["vz"]
-        along = (vx * data["nx"] + vy * data["ny"] + vz * data["nz"]) ** 2
-        across = vx**2 + vy**2 + vz**2 - along
-    else:
-        across = data["momentum2"] * r**-2
-        along = data["speed2"] - across
-    inputs = (r.log() - log_r_s, log_s_r + log_v_s, log_s_t + log_v_s, along, across)
-    if jet.is_jet(*inputs):
-        return _stretched_jet(template, inputs) - log_r_s * 3.0
-    log_x, in_r, in_t = inputs[:3]
-    x, along, across = log_x.exp(), along * (in_r * -2.0).exp(), across * (in_t * -2.0).exp()
-    log_f = template.log_f(energy(x, along + across), across * x * x)
-    return log_f - in_r - in_t * 2.0 - log_r_s * 3.0
 
 
 def radial(template: Template, halo: Property, data: Data) -> Tensor:
@@ -131,35 +110,3 @@ def _phase_space_jet(template: Template, log_r_s: Tensor, log_v_s: Tensor, data:
     return jet.chain(f.value.sub(a + b, alpha=3.0), [log_r_s, log_v_s], first, second)
 
 
-def _stretched_jet(template: Template, inputs: Sequence[Tensor]) -> Tensor:
-    """`stretched` with its chain rule written out, by ln x, ln s_r, ln s_t, v_r^2 and v_t^2.
-
-    Below, p and q are v_r^2 and v_t^2 in the template's units, and L^2 is q x^2.
-    """
-    log_x, in_r, in_t, along, across = map(jet.value_of, inputs)
-    x, per_p, per_q = log_x.exp(), (in_r * -2.0).exp(), (in_t * -2.0).exp()
-    p, q, x2 = along * per_p, across * per_q, x * x
-    potential, slope, curvature = nfw.potential_in_log_radius(x)
-    momentum2 = q * x2
-    orbit = jet.variable(potential.add(p + q, alpha=0.5), 0), jet.variable(momentum2, 1)
-    f = jet.as_jet(template.log_f(*orbit))
-    f_e, f_l, f_ee, f_el, f_ll = f.part(0), f.part(1), f.part(0, 0), f.part(0, 1), f.part(1, 1)
-    twice = momentum2 + momentum2
-    by_e, by_l = addcmul(f_ee * slope, f_el, twice), addcmul(f_el * slope, f_ll, twice)
-    f_x, f_p = addcmul(f_e * slope, f_l, twice), f_e * 0.5
-    f_q, by_l = addcmul(f_p, f_l, x2), by_l.add(f_l, alpha=2.0)
-    f_xx = addcmul(addcmul(f_e * curvature, by_e, slope), by_l, twice)
-    f_xp, f_pp = by_e * 0.5, f_ee * 0.25
-    f_xq, f_pq = addcmul(f_xp, by_l, x2), addcmul(f_pp, f_el, x2, value=0.5)
-    f_qq = addcmul(f_pq, addcmul(f_el * 0.5, f_ll, x2), x2)
-    p_r, q_t = p * -2.0, q * -2.0
-    f_pr, f_qt = addcmul(f_p * -2.0, f_pp, p_r), addcmul(f_q * -2.0, f_qq, q_t)
-    f_pt, f_qr = f_pq * q_t, f_pq * p_r
-    first = [f_x, f_p * p_r - 1.0, f_q * q_t - 2.0, f_p * per_p, f_q * per_q]
-    second = {
-        (0, 0): f_xx, (0, 1): f_xp * p_r, (0, 2): f_xq * q_t, (0, 3): f_xp * per_p,
-        (0, 4): f_xq * per_q, (1, 1): f_pr * p_r, (1, 2): f_qr * q_t, (1, 3): f_pr * per_p,
-        (1, 4): f_qr * per_q, (2, 2): f_qt * q_t, (2, 3): f_pt * per_p, (2, 4): f_qt * per_q,
-        (3, 3): f_pp * per_p * per_p, (3, 4): f_pq * per_p * per_q, (4, 4): f_qq * per_q * per_q,
-    }  # fmt: skip
-    return jet.chain((f.value - in_r).sub(in_t, alpha=2.0), inputs, first, second)

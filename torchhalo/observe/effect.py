@@ -24,7 +24,8 @@ class Effect:
 
     A subclass overrides only the hooks that it needs, and goes to `HaloModel(effects=[...])`. A fit
     passes values that carry their own derivatives, so formulas keep to arithmetic, powers, `exp`,
-    `log`, `log1p` and `sqrt`. Lengths are in kpc and velocities in km/s.
+    `log`, `log1p` and `sqrt`. Lengths are in kpc and velocities in km/s. A default fit describes
+    the rows before it tries any halo, so there the hooks on rows get a first guess at the halo.
 
     Example:
         Velocities that are all too high by a common, unknown factor:
@@ -53,6 +54,8 @@ class Effect:
     leaves_template: ClassVar[bool] = False
     #: Whether the effect has a `reshaped` density. Normalisers then have nodes in radius.
     reshapes_density: ClassVar[bool] = False
+    #: Whether the effect is the default fit's own stretch of the template.
+    stretches: ClassVar[bool] = False
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -159,7 +162,7 @@ class Effect:
         return log_p, log_p
 
     def settle(self, best: Maximum, posterior: Objective, all: Sequence[Parameter]) -> Maximum:
-        """Correct a joint maximum, where the effect would bias the mass or its error.
+        """Correct the joint maximum of a rigid or free fit, where the effect would bias it.
 
         Args:
             best: the maximum of every halo.

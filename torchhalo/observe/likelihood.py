@@ -1,7 +1,7 @@
 """The likelihood of one population's tracers, for a batch of halos."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
@@ -36,6 +36,8 @@ class Likelihood:
     mass_model: MassModel
     effects: tuple[Effect, ...]
     hosts: Hosts | None  # None where each halo is its own one host
+    # Values that the densities get in place of the trial's, or beside them, each [halos].
+    fixed: Values = field(default_factory=dict, kw_only=True)
 
     def of_halos(self, values: Values, compiled: Evaluator | None = None) -> Tensor:
         """ln L [..., halos], from the parameters by name, each [..., halos]."""
@@ -53,7 +55,13 @@ class Likelihood:
 
     def host_state(self, values: Values) -> HostState:
         """What the densities need of each host."""
+        shape = value_of(values["lg_m200"]).shape
+        values = {**values, **{name: x.expand(shape) for name, x in self.fixed.items()}}
         return state_of(*self.host_halos(values), self.template, self.effects)
+
+    def with_effect(self, effect: Effect) -> Self:
+        """With one more that changes the hosts' state, and acts last."""
+        return replace(self, effects=(*self.effects, effect))
 
     def halo_of_rows(self, term: Term) -> Tensor:
         host = term.per_row["host"]
@@ -89,6 +97,7 @@ class Likelihood:
     def to(self, device: torch.device) -> Self:
         terms, hosts = tuple(t.to(device) for t in self.terms), self.hosts and self.hosts.to(device)
         moved = replace(self, mass_model=self.mass_model.map(lambda redshift: redshift.to(device)))
+        moved = replace(moved, fixed={name: x.to(device) for name, x in self.fixed.items()})
         return replace(moved, terms=terms, normalizer=self.normalizer.to(device), hosts=hosts)
 
     def select(self, keep: Tensor) -> Self:
@@ -110,6 +119,7 @@ class Likelihood:
             terms=tuple(filter(len, terms)),
             normalizer=kept(self.normalizer),
             hosts=self.hosts and self.hosts.select(keep),
+            fixed={name: x[keep] for name, x in self.fixed.items()},
             mass_model=self.mass_model.map(lambda redshift: redshift[keep]),
         )
 
@@ -185,3 +195,17 @@ def state_of(
     for effect in effects:
         state |= effect.host_state(state, halo, template)
     return state | {"log_c": nfw.log_r200(halo.lg_m200, halo.cosmology) - state["log_r_s"]}
+
+
+def unit_offsets(likelihood: Likelihood, values: Values) -> tuple[Tensor, Tensor]:
+    """How far effects move the template's ln length and ln speed, on average over each halo."""
+    state, size = likelihood.host_state(values), len(values["lg_m200"])
+    halo = Halo(values["lg_m200"], values["lg_c"], likelihood.mass_model.cosmology)
+    rows, of_rows = likelihood.normalizer.per_row, likelihood.halo_of_rows(likelihood.normalizer)
+    count = segment_sum(rows["count"], of_rows, size).clamp(min=1e-9)
+    plain = likelihood.template.info.scaling.log_units(halo)
+    length, speed = (
+        segment_sum((state[name][rows["host"]] - own[of_rows]) * rows["count"], of_rows, size)
+        for name, own in zip(("log_r_s", "log_v_s"), plain, strict=True)
+    )
+    return length / count, speed / count

@@ -1,12 +1,9 @@
 """The likelihood of all that a cylinder holds: members, infalling neighbours and a flat field."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchhalo.numerics.gaussians import log_normal, share_within
@@ -24,7 +21,6 @@ from torchhalo.templates.base import Template
 _NEIGHBOUR_TAILS, _FIELD_TAILS = (1.5, 4.0), (2.0, 2.0)
 # The field comes in clumps. A flat one accounts for a clump only if it is well above its mean.
 _CLUMPING = 8.0
-_ROUNDS, _NODES, _WIDER = 6, 3, 1.3  # of the integral over the shares
 
 
 def neighbours(template: Template, halo: Property, data: Data) -> Tensor:
@@ -65,20 +61,22 @@ class Mixture(Likelihood):
         """The shares' prior is a density in their logarithms, and is left unnormalised."""
         fraction = values["interloper_fraction"]
         constant = _log_norm(*_NEIGHBOUR_TAILS) + _log_norm(*_FIELD_TAILS)
-        return constant - (fraction * (1 - fraction)).log()
+        return constant - (fraction - fraction**2).log()
 
     def _total(self, state: HostState, compiled: Evaluator | None) -> Tensor:
         shape, evaluate = value_of(state["log_r_s"]).shape, compiled or Term.evaluate
         weights, excess = self._weights(state, evaluate)
-        log_prior = _log_beta_prime(excess[0], *_NEIGHBOUR_TAILS)
-        log_prior = log_prior + _log_beta_prime(excess[1], *_FIELD_TAILS)
-        selections = self.normalizer.per_row
+        log_prior, selections = self._log_share_prior(state, excess), self.normalizer.per_row
         total = segment_sum(log_prior * selections["part"], selections["host"], shape[-1])
         for term in self.terms:
             for block in term.blocks(4 * shape[:-1].numel(), compiled is not None):
                 log_p = self._rows(block, state, weights, evaluate)[0]
                 total = total + segment_sum(block.tempered(log_p), block.per_row["host"], shape[-1])
         return total
+
+    def _log_share_prior(self, state: HostState, excess: list[Tensor]) -> Tensor:
+        neighbour, field = excess
+        return _log_beta_prime(neighbour, *_NEIGHBOUR_TAILS) + _log_beta_prime(field, *_FIELD_TAILS)
 
     def _weights(self, state: HostState, evaluate: Evaluator) -> tuple[list[Tensor], list[Tensor]]:
         """ln of the factors on the three densities, and of the interlopers over their means."""
@@ -90,10 +88,10 @@ class Mixture(Likelihood):
         fraction, odds = state["interloper_fraction"], state["log_neighbours"]
         share = (-fraction).log1p() - odds.exp().log1p()
         member = own(share) - evaluate(normalizer, self.template, state)
-        counted = evaluate(replace(normalizer, density=neighbours), self.template, state)
+        counted = evaluate(_of_neighbours(normalizer), self.template, state)
         neighbour = own(share + odds) - counted
         field = own(fraction.log()) - normalizer.per_row["log_volume"]
-        richness = member + self.log_members
+        richness = member + (own(state["log_members"]) if "log_members" in state else self.log_members)
         unit = own(3 * state["log_r200"] + state["log_rate"])
         mean_field = math.log(_CLUMPING * cylinder.field) - unit
         return [member, neighbour, field], [neighbour - richness, field - richness - mean_field]
@@ -120,7 +118,7 @@ class Mixture(Likelihood):
     ) -> list[Tensor]:
         own = (weight.index_select(-1, term.per_row["selection"]) for weight in weights)
         member = evaluate(term, self.template, state) + next(own)
-        neighbour = evaluate(replace(term, density=neighbours), self.template, state) + next(own)
+        neighbour = evaluate(_of_neighbours(term), self.template, state) + next(own)
         return [member, neighbour, next(own) + term.per_row["log_field"]]
 
     def _summed(
@@ -132,45 +130,8 @@ class Mixture(Likelihood):
         return total.log() + peak, member
 
 
-class OverShares(Mixture):
-    """The same, with both shares integrated out."""
-
-    def of_halos(self, values: Values, compiled: Evaluator | None = None) -> Tensor:
-        """ln L [points, halos], but for a constant. The shares in `values` are only a start.
-
-        Each row's p is linear in the shares, so its three parts are found only once. Nodes follow
-        the peak at each point, and the widths that the counts of interlopers imply.
-        """
-        state, size = self.host_state(values), values["lg_c"].shape[-1]
-        state = {**state, "interloper_fraction": 0 * state["log_c"] + 1 / 3}
-        state["log_neighbours"] = 0 * state["log_c"]
-        weights, over_means = self._weights(state, Term.evaluate)
-        halo = torch.cat([self.halo_of_rows(term) for term in self.terms])
-        parts = torch.cat([torch.stack(self._parts(t, state, weights)) for t in self.terms], -1)
-        peak = parts.amax(0)
-        parts, count = (parts - peak).exp(), segment_sum(torch.ones_like(peak[0]), halo, size)
-        part, own = self.normalizer.per_row["part"], self.halo_of_rows(self.normalizer)
-        excess = segment_sum(torch.stack(over_means) * part, own, size)
-        few, many = count.new_tensor([_NEIGHBOUR_TAILS, _FIELD_TAILS]).T[..., None, None]
-
-        def each_row(odds: Tensor) -> Tensor:
-            return (parts[1:] * odds.index_select(-1, halo)).sum(0) + parts[0]
-
-        fraction, odds = values["interloper_fraction"], values["log_neighbours"].exp()
-        odds = torch.stack([odds, fraction / (1 - fraction) * (1 + odds)])
-        for _ in range(_ROUNDS):  # expectation-maximisation
-            found = odds * segment_sum(parts[1:] / each_row(odds), halo, size) + few
-            prior = (few + many) / (odds + many / few * (-excess).exp())
-            odds = found / (count / (1 + odds.sum(0)) + prior)
-        width = _WIDER * (1 / found + 1 / (count + few - found.sum(0)).clamp(min=1)).sqrt()
-        normal, weight = map(count.new_tensor, np.polynomial.hermite_e.hermegauss(_NODES))
-        log_weight, terms = weight.log() + normal**2 / 2, []
-        for pair in itertools.product(range(_NODES), repeat=2):
-            at = odds * (width * normal[list(pair), None, None]).exp()
-            total = segment_sum(each_row(at).log(), halo, size) - count * at.sum(0).log1p()
-            prior = _log_beta_prime(at.log() + excess, few, many).sum(0)
-            terms.append(total + prior + log_weight[list(pair)].sum())
-        return torch.stack(terms).logsumexp(0) + width.log().sum(0) + segment_sum(peak, halo, size)
+def _of_neighbours(term: Term) -> Term:
+    return replace(term, density=neighbours, effects=tuple(e for e in term.effects if not e.stretches))
 
 
 def _log_beta_prime(log_x: Tensor, few: float, many: float) -> Tensor:

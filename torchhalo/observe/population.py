@@ -23,7 +23,7 @@ class Population:
 
     Args:
         template: a shipped template's name, a file or a `Template`; "auto" for the best shipped
-            one for each halo; or "free" to assume only a steady state.
+            one for each halo; "steady" for stars or clusters; or "free" to assume least.
         selection: a `RadialWindow` or another part of a selection, or a list of them.
 
     Example:
@@ -85,6 +85,10 @@ class Options:
     @property
     def reshaped(self) -> bool:
         return any(effect.reshapes_density for effect in self.effects)
+
+    @property
+    def stretched(self) -> bool:
+        return any(effect.stretches for effect in self.effects)
 
     @property
     def outsiders(self) -> bool:

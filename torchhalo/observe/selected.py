@@ -72,7 +72,8 @@ class Selected:
             count = torch.bincount(tracers.halo, minlength=tracers.n_halos)
         if options.mass_model.baryons is not None and len(rows):
             options.mass_model.baryons.check_covers(*map(float, observed.radius.detach().aminmax()))
-        typical = observed.typical(tracers.halo, count, options.cosmology)
+        usual = observed.without_outliers(tracers.halo, count) if options.stretched else observed
+        typical = usual.typical(tracers.halo, count, options.cosmology)
         typical = typical if core is None else (typical[0], core.dispersion)
         counts = (count, given - count)
         return cls(population, options, windows, rows, tracers, observed, *counts, *typical, core)
@@ -95,6 +96,16 @@ class Selected:
         known = segment_sum(self.observed.components, self.tracers.halo, len(self.count))
         return (self.dispersion**2 + v200**2 / (known + 1)).sqrt()
 
+    @property
+    def log_radius(self) -> Tensor:
+        """[halos]: the mean ln r of the tracers. In projection, of those that move as members."""
+        halo, size = self.tracers.halo, len(self.count)
+        log_r = self.observed.radius.clamp(min=1e-6).log()
+        if self.core is None:
+            return segment_sum(log_r, halo, size) / self.count
+        weight = self.core.membership(self.tracers)
+        return segment_sum(weight * log_r, halo, size) / segment_sum(weight, halo, size)
+
     def limit(self, name: str, rows: Tensor | slice = slice(None)) -> Tensor:
         """rmin, rmax, vmax or depth of some of the tracers."""
         if name in self.windows.per_row:
@@ -105,6 +116,7 @@ class Selected:
         """`nodes` builds the normaliser and the terms, where the template's tables will not do."""
         tracers, options, windows = self.tracers, self.options, self.windows
         template, selection = self.population.template, self.population.selection
+        stretched = options.stretched
         hosts, host = Hosts.of(tracers, [name for e in options.effects for name in e.host_columns])
         # Rows of a host with equal limits share one normalisation.
         shared, first = _equal_rows([host, *map(self.limit, windows.per_row)])
@@ -113,7 +125,7 @@ class Selected:
             shared, first = by_error(shared, noise, self.limit("vmax"))
         # With unknown completeness a row is normalised at its own radius, here or by `Mixture`.
         alone = noise is not None and selection.has_unknown_completeness and not options.outsiders
-        if alone := alone and nodes is None:
+        if alone := alone and nodes is None and not stretched:
             shared = first = torch.arange(len(host), device=host.device)
         count = torch.bincount(shared, minlength=len(first)).to(tracers.dtype)
         limits = {name: self.limit(name, first) for name in (*windows.per_halo, *windows.per_row)}
@@ -130,13 +142,12 @@ class Selected:
         if nodes is not None:
             normalizer, terms = nodes(_columns(limits), tracers.halo[first])
         elif noise is not None:
-            tilted = any(p.name == "tilt" for effect in options.effects for p in effect.parameters)
-            members = Members(options.depth or template.info.depth, tilted)
-            normalizer = projected_normalizer(_columns(limits), selection, members)
+            members = Members(options.depth or template.info.depth)
+            normalizer = projected_normalizer(_columns(limits), selection, members, stretched)
             if alone:
                 at_row = {"log_r": tracers["r_proj"].clamp(min=1e-3).log(), "variance": noise}
                 normalizer = Term(members, _columns(at_row | {"vmax": limits["vmax"]}))
-            terms = projected_terms(tracers, self.limit("vmax"), members, selection)
+            terms = projected_terms(tracers, self.limit("vmax"), members, selection, stretched)
         else:
             if options.reshaped:  # its few nodes must lie where the tracers are
                 farthest = segment_range(self.observed.radius, tracers.halo, len(self.count))[1]

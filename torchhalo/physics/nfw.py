@@ -94,7 +94,7 @@ def log_scales(lg_m200: Tensor, lg_c: Tensor, cosmology: Cosmology) -> tuple[Ten
     """ln(r_s / kpc) and ln(v_s / (km/s)), where v_s^2 = 4 pi G rho_s r_s^2."""
     log_radius, log_c = log_r200(lg_m200, cosmology), lg_c * LN10
     log_v200 = log_radius + log(10 * cosmology.hubble_rate)
-    return log_radius - log_c, log_v200 - _log_circular_speed(log_c)
+    return log_radius - log_c, log_v200 - log_circular_speed(log_c)
 
 
 def scales(lg_m200: Tensor, lg_c: Tensor, cosmology: Cosmology) -> tuple[Tensor, Tensor]:
@@ -114,7 +114,8 @@ def mass_and_concentration(r_s: Tensor, v_s: Tensor, cosmology: Cosmology) -> tu
     return (r_s * v_s**2 / G * mass_profile(log_c.exp())).log10(), log_c / LN10
 
 
-def _log_circular_speed(log_x: Tensor) -> Tensor:
+def log_circular_speed(log_x: Tensor) -> Tensor:
+    """ln of the circular speed at ln x."""
     x = value_of(log_x).exp()
     outer = x + 1.0
     inner = x / outer

@@ -8,7 +8,6 @@ import torch
 from matplotlib.figure import Figure
 
 from torchhalo.errors import InputError
-from torchhalo.inference.grid import PosteriorGrid
 from torchhalo.model import HaloModel, Tables
 from torchhalo.plots.checks import draw_departures, draw_radii, failed_population, verdict
 from torchhalo.plots.overlay import Panels, labelled, require_one
@@ -29,6 +28,7 @@ from torchhalo.plots.style import (
 )
 from torchhalo.plots.tracers import draw_tracer_panels
 from torchhalo.results.fit import Fit
+from torchhalo.results.grid import PosteriorGrid
 
 _MOST_LABELS = 40
 _PROFILE = 0.9  # inches for each profile after the second

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import Patch
 
-from torchhalo.inference.grid import PosteriorGrid
 from torchhalo.plots.contours import density_of, draw_regions, levels_of, quoted, widened
 from torchhalo.plots.corner import error_kind, legend_label, shown_draws
 from torchhalo.plots.overlay import next_look, require_one
 from torchhalo.plots.style import INNER, LG_C, LG_MASS, MODEL, OUTER, legend_above, plain
 from torchhalo.results.fit import Fit
+from torchhalo.results.grid import PosteriorGrid
 
 _SHOWN = 7.0  # the fall in ln p at which the axes end
 _SYMBOLS = {"lg_m200": "lg $M_{200}$", "lg_c": LG_C}
@@ -70,6 +70,7 @@ def overlay_posterior(axes: Any, result: Any, fit: Fit | None, label: str | None
     if isinstance(result, PosteriorGrid):
         require_one(result.lg_c[..., 0].numel())
         regions, kind = _on_even_grid(result, fit), fit.error_kind if fit else "statistical"
+        kind = "total" if result.has_scatter else kind
     else:
         draws = shown_draws(result, total=True)
         regions = density_of(plain(draws["lg_m200"]), plain(draws["lg_c"]))
@@ -90,7 +91,7 @@ def _on_even_grid(grid: PosteriorGrid, fit: Fit | None) -> tuple[np.ndarray, ...
     """Two axes and the density over them, convolved with the fit's scatter among halos."""
     axes = plain(grid.lg_m200).ravel(), plain(grid.lg_c).ravel()
     shape = len(axes[0]), -1
-    if fit is None or fit.error_kind != "total":
+    if fit is None or grid.has_scatter or fit.error_kind != "total":
         return *axes, np.exp(plain(grid.log_prob)).reshape(shape)
     (x, along_x), (y, along_y) = map(widened, axes, plain(fit._scatter).ravel())
     return x, y, along_x @ plain(grid.probability).reshape(shape) @ along_y.T

@@ -1,5 +1,6 @@
 """Projected fits: one host's phase space, and a catalogue's masses against richness."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from torchhalo.numerics.statistics import weighted_quantiles
 from torchhalo.observe.nodes.face_value import Kind
 from torchhalo.observe.terms import Term
 from torchhalo.plots.style import DATA, INNER, LG_MASS, MODEL, OUTER, legend_above, log_ticks, plain
-from torchhalo.results.fit import Fit, join_hidden
+from torchhalo.results.at_fit import chunks_at
+from torchhalo.results.fit import Fit
 
 _LEVELS = (0.0228, 0.1587, 0.5, 0.8413, 0.9772)
 _MARGIN = 1.25  # the axes show this much of the window
@@ -76,9 +78,8 @@ def draw_richness(axes: Any, fit: Fit) -> None:
 def _member_quantiles(model: HaloModel, tracers: Tables, fit: Fit, radii: Tensor) -> list[Tensor]:
     """Of the true velocities at each radius. A stack is drawn for its median host."""
     problem = model.to("cpu", torch.float64)._as_fitted(tracers, fit)
-    posterior = next(problem.chunks()).posterior
-    values = posterior.named(join_hidden(posterior.parameters, fit)[0].cpu().double())
-    likelihood = posterior.likelihoods[0]
+    chunk, x, _ = next(chunks_at(problem, fit))
+    values, likelihood = chunk.posterior.named(x), chunk.posterior.likelihoods[0]
     state = likelihood.host_state(values)
     host = state["log_v_s"].argsort()[len(state["log_v_s"]) // 2]
     velocity = torch.linspace(-1, 1, 1001, dtype=torch.float64)
@@ -91,6 +92,7 @@ def _member_quantiles(model: HaloModel, tracers: Tables, fit: Fit, radii: Tensor
         velocity = 2 * state["log_v_s"][host].exp() * velocity
         data = {"log_r": radii.log()[:, None], "v_los": velocity, "variance": radii.new_zeros(1, 1)}
         term = Term(likelihood.normalizer.density, data, {"host": host.expand(len(radii))})
+        term = replace(term, effects=tuple(e for e in likelihood.effects if e.stretches))
         weight = term.at_nodes(likelihood.template, state).softmax(-1)
     velocity = velocity + values.get("v_offset", 0.0)
     return list(weighted_quantiles(velocity.expand_as(weight), weight, _LEVELS))

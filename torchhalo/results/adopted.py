@@ -39,7 +39,7 @@ class Adopted:
 
     @property
     def relaxed(self) -> Tensor:
-        """Whether an adapted or a free DF holds most of the posterior."""
+        """Whether the DF is free, or was adapted to tracers that are unlike the template's."""
         if self._outcome is None:
             return torch.zeros_like(self.converged)
         return (self._outcome != Freedom.RIGID).any(-1)
@@ -68,7 +68,7 @@ class Adopted:
 
     @property
     def _outcome(self) -> Tensor | None:
-        """`freedom`, where a tilt that took projected members off their template counts too."""
+        """`freedom`, but that older files leave projected members off their template as rigid."""
         if self.freedom is None or self.described is None or "tilt" not in self.marginalized:
             return self.freedom
         return self.freedom.maximum(~self.described * Freedom.RELAXED).to(self.freedom)
@@ -86,7 +86,7 @@ class Adopted:
         return self.template_index.reshape(halos, -1).long()
 
     def _choice(self, populations: Sequence[Population], table: Tracers) -> Choice | None:
-        """The likeliest DFs. A template that the model names stays the model's own."""
+        """The DFs that were used. A template that the model names stays the model's own."""
         if self.template_index is None or self.freedom is None:
             return None
         shape = (table.n_halos, len(populations))

@@ -1,4 +1,4 @@
-"""MAP fits with Laplace errors, chunk by chunk."""
+"""Fit a problem, and gather what was found into a `Fit`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
+from torchhalo.df.relaxed.likelihood import MASS_OFFSET
 from torchhalo.errors import warn
 from torchhalo.inference.checks.neighbours import neighbour_faults
 from torchhalo.inference.choice import Choice
+from torchhalo.inference.default import fit_default
 from torchhalo.inference.parameters import shown_names
 from torchhalo.inference.problem import Problem
 from torchhalo.inference.record import joined
 from torchhalo.inference.rigid import fit_rigid
 from torchhalo.inference.sharing import Team, together
-from torchhalo.inference.weigh import weigh
 from torchhalo.observe.likelihood import Evaluator
 from torchhalo.results.faults import halo_faults
 from torchhalo.results.fit import Fit, split_hidden
@@ -31,7 +32,7 @@ def fit_halos(
     progress: bool,
     team: Team | None = None,
 ) -> Fit:
-    method = fit_rigid if problem.rigid else weigh
+    method = fit_rigid if problem.rigid else fit_default
     if team is None or team.size == 1:
         findings = method(problem, compiled, progress)
     else:
@@ -40,7 +41,12 @@ def fit_halos(
     if not per_halo["n_tracers"].any():
         raise problem.nothing_inside()
     per_tracer = _join_populations(problem, findings.per_tracer)
-    scatter, own_scatter = _scatters(per_halo.pop("added_variance"))
+    if problem.rigid:
+        scatter, own_scatter = _scatters(per_halo.pop("added_variance"))
+    else:
+        added = per_halo["total_covariance"][:, :2, :2] - per_halo["covariance"][:, :2, :2]
+        scatter, own_scatter = _scatters(added.diagonal(dim1=1, dim2=2).clamp(min=0))
+        scatter = scatter or Scatter(0.0, 0.0)
     doubt = per_halo.pop("doubt")
     per_halo |= {"template_index": choice.index, "freedom": choice.freedom}
     per_halo |= (
@@ -51,6 +57,9 @@ def fit_halos(
         name: x[0] if problem.labels is None else x for name, x in per_halo.items()
     }
     fields |= split_hidden(problem.parameters, fields["params"], fields["covariance"])
+    reported = [name for name in fields if name.startswith("reported/")]
+    fields["marginalized"] |= {name.partition("/")[2]: fields.pop(name) for name in reported}
+    fields["marginalized"] = {k: x for k, x in fields["marginalized"].items() if MASS_OFFSET not in k}
     fields |= per_tracer
     fit = Fit(
         **fields,
@@ -70,7 +79,7 @@ def fit_halos(
     if "survey_density" in problem.tables[0] and fit.labels is not None:
         fit = _among_neighbours(fit, problem.tables[0])
     with torch.no_grad():
-        notices = tuple(fit_notices(fit, problem.tables, findings.from_data, problem.effects))
+        notices = tuple(fit_notices(fit, problem, findings.from_data))
     for notice in notices:
         warn(notice)
     return replace(fit, warnings=notices)

@@ -24,8 +24,8 @@ _RELIABLE = 0.1  # the greatest `sampling_error`
 class PosteriorDraws:
     """Equally weighted draws from the posterior, from `HaloModel.sample`.
 
-    `draws["lg_m200"]` gives one parameter's. They hold the statistical uncertainty, and
-    `with_scatter` adds the scatter among halos. In a batch, tensors gain a first dimension of
+    `draws["lg_m200"]` gives one parameter's. They hold the total uncertainty, but a rigid
+    model's lack the scatter among halos until `with_scatter` adds it. In a batch, tensors gain a first dimension of
     halos, and any other index picks halos as it does from a `Fit`.
 
     Attributes:
@@ -35,7 +35,7 @@ class PosteriorDraws:
             mass models, for the same tracers, selection and effects, is ln of the Bayes factor.
         sampling_error: how far any posterior mean may be off, in posterior standard deviations,
             besides the noise of a finite number of draws. It is also the error of `log_evidence`.
-        has_scatter: whether the scatter among halos has been added.
+        has_scatter: whether they include the scatter among halos.
 
     Example:
         >>> draws["lg_m200"].shape, bool(draws.reliable)

@@ -29,7 +29,7 @@ from torchhalo.templates.info import Scatter
 from torchhalo.text import Text
 
 if TYPE_CHECKING:
-    from torchhalo.inference.grid import PosteriorGrid
+    from torchhalo.results.grid import PosteriorGrid
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,11 +43,14 @@ class Fit(Masses, Adopted):
     Attributes:
         names: of the parameters.
         labels: of the halos; None for a single halo.
-        params: the best values, [parameters].
+        params: the posterior mean, or a rigid fit's maximum, [parameters].
         covariance: statistical, [parameters, parameters].
+        total_covariance: unless rigid, that of the halo's own parameters with what no data can show.
+        lg_m200_steady: lg M200 if the tracers are a mere steady state; None if rigid or free.
+        lg_m200_steady_err: its total error.
         units: of the parameters that have one, by name.
         marginalized: parameters that are integrated out, each by name and as `name_err`.
-        log_prob: ln(likelihood x prior) at the maximum.
+        log_prob: ln(likelihood x prior) at `params`.
         converged: whether the optimiser reached a maximum.
         at_bound: whether a parameter ran to the end of its range.
         in_range: whether the mass and the radii are those that the template was trained on.
@@ -88,6 +91,9 @@ class Fit(Masses, Adopted):
     labels: Sequence[Any] | None
     params: Tensor
     covariance: Tensor
+    total_covariance: Tensor | None = None
+    lg_m200_steady: Tensor | None = None
+    lg_m200_steady_err: Tensor | None = None
     log_prob: Tensor
     at_bound: Tensor
     in_range: Tensor
@@ -158,9 +164,9 @@ class Fit(Masses, Adopted):
 
     @property
     def errors_total(self) -> Tensor:
-        """The error to quote for each parameter. Only lg M200 and lg c have a scatter to add."""
-        halo = self._halo_covariance(total=True).diagonal(dim1=-2, dim2=-1).sqrt()
-        return torch.cat([halo, self.errors[..., 2:]], -1)
+        """The error to quote for each parameter. Only the halo's own have a scatter to add."""
+        halo = self._mass_covariance(total=True).diagonal(dim1=-2, dim2=-1).sqrt()
+        return torch.cat([halo, self.errors[..., halo.shape[-1] :]], -1)
 
     @property
     def errors(self) -> Tensor:
@@ -199,13 +205,13 @@ class Fit(Masses, Adopted):
 
     @property
     def lg_m200_err_total(self) -> Tensor:
-        """The statistical error and the halo-to-halo scatter in quadrature."""
-        return self._halo_covariance(total=True)[..., 0, 0].sqrt()
+        """The error to quote, in dex. It includes the scatter among halos that no data can show."""
+        return self.errors_total[..., 0]
 
     @property
     def lg_c_err_total(self) -> Tensor:
         """That of `lg_c` with the halo-to-halo scatter, in dex."""
-        return self._halo_covariance(total=True)[..., 1, 1].sqrt()
+        return self.errors_total[..., 1]
 
     def summary(self, *, radii: Any = None, grid: "PosteriorGrid | None" = None) -> Text:
         """The report that `torchhalo fit` prints: data, model, masses and errors.
@@ -246,6 +252,9 @@ class Fit(Masses, Adopted):
         for k, name in enumerate(self.names):
             columns |= {name: self.params[..., k], f"{name}_err": self.errors[..., k]}
         columns |= self.marginalized
+        if self.lg_m200_steady is not None and self.lg_m200_steady_err is not None:
+            columns["lg_m200_steady"] = self.lg_m200_steady
+            columns["lg_m200_steady_err"] = self.lg_m200_steady_err
         unfitted = self.n_tracers == 0
         columns |= {k: columns[k].masked_fill(unfitted, math.nan) for k in list(columns)[2:]}
         columns |= {
@@ -308,9 +317,12 @@ class Fit(Masses, Adopted):
         own = (self.scatter.lg_m200, self.scatter.lg_c) if self.scatter else (0.0, 0.0)
         return self.covariance.new_tensor(own)
 
-    def _halo_covariance(self, total: bool) -> Tensor:
-        covariance = self.covariance[..., :2, :2]
-        return covariance + self._scatter.square().diag_embed() if total else covariance
+    def _mass_covariance(self, total: bool) -> Tensor:
+        size = 2 + len(self.profile.parameters)
+        covariance = self.covariance[..., :size, :size]
+        if not total or self.total_covariance is not None:
+            return self.total_covariance if total else covariance  # type: ignore[return-value]
+        return covariance + torch.nn.functional.pad(self._scatter**2, (0, size - 2)).diag_embed()
 
 
 def split_hidden(parameters: Sequence[Parameter], x: Tensor, covariance: Tensor) -> dict[str, Any]:

@@ -215,15 +215,9 @@ class Masses:
         """
         return self.halo.to_gala()
 
-    def _halo_covariance(self, total: bool) -> Tensor:
-        """That of lg M200 and lg c."""
-        raise NotImplementedError
-
     def _mass_covariance(self, total: bool) -> Tensor:
-        size = 2 + len(self.profile.parameters)
-        covariance = self.covariance[..., :size, :size].clone()
-        covariance[..., :2, :2] = self._halo_covariance(total)
-        return covariance
+        """That of lg M200, lg c and the profile's parameters."""
+        raise NotImplementedError
 
     def _mass_columns(self, definitions: Sequence[str]) -> dict[str, Tensor]:
         keys = (key for name in definitions for key in mass_keys(name))

@@ -1,15 +1,16 @@
 """How a fitted DF spreads tracers over the radii that the survey could see."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy.interpolate import PchipInterpolator
 
-from torchhalo.effects.tilt import untilted
 from torchhalo.inference.checks.template import flat_data, with_radii
-from torchhalo.inference.peaks import departures_of
 from torchhalo.inference.problem import Problem
 from torchhalo.observe.freedom import Freedom
-from torchhalo.results.fit import Fit, join_hidden
+from torchhalo.results.at_fit import chunks_at
+from torchhalo.results.fit import Fit
 
 
 @torch.no_grad()
@@ -20,14 +21,18 @@ def share_inside(
 
     With `rigid` it is that of the population's template, in the same fitted halo.
     """
-    if rigid and (choice := problem.choice) is not None:
-        own = torch.arange(choice.index.shape[1], device=choice.index.device)[None] == population
-        problem = problem.choosing(choice.with_freedom(Freedom.RIGID, own))
-    chunk = next(problem.chunks())
+    if rigid:  # alone, and without the effects that only a default fit has
+        tables, populations = ([one[population]] for one in (problem.tables, problem.populations))
+        template = fit.templates[int(fit._index[0, population])]
+        populations = [populations[0].following(template, Freedom.RIGID)]  # type: ignore[attr-defined]
+        problem = replace(problem, tables=tables, populations=populations, choice=None, rigid=True)
+        chunk, population = problem.whole(), 0
+        found = dict(zip(fit.names, fit.params.detach().view(-1, 1), strict=True))
+        values = {**chunk.guess, **{name: x.to(chunk.start) for name, x in found.items()}}
+    else:
+        chunk, x, _ = next(chunks_at(problem, fit))
+        values = dict(chunk.posterior.named(x))
     likelihood, sample = chunk.posterior.likelihoods[population], chunk.selected[population]
-    values = chunk.posterior.named(join_hidden(problem.parameters, fit)[0].to(sample.radius))
-    if rigid:
-        values = effect.absent(values) if (effect := departures_of(sample)) else untilted(values)
     nodes = with_radii(likelihood.normalizer)
     share = likelihood.node_weights(values)(nodes).softmax(-1)
     log_r = flat_data(nodes, likelihood.host_state(values))["log_r"].expand_as(share)

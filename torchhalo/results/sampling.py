@@ -21,7 +21,7 @@ from torchhalo.physics.mass_model import MassModel
 from torchhalo.results.draws import PosteriorDraws
 from torchhalo.results.fit import Fit
 
-_POINTS_AT_ONCE, _ROWS_AT_ONCE = 32, 4000  # the second is points times tracers
+_POINTS_AT_ONCE, _ROWS_AT_ONCE = 256, 4000  # the second is points times the rows that they touch
 _PRIOR_POINTS = 4096
 
 
@@ -47,7 +47,8 @@ def sample(
     samplers = [
         sampler(Proposal.around(x, c, box), size, g) if ok else None for x, c, g, ok in starts
     ]
-    at_once = max(1, min(_POINTS_AT_ONCE, _ROWS_AT_ONCE // max(1, int(fit.n_tracers.sum()))))
+    rows = len(labels) if fit.lg_m200_steady is not None else int(fit.n_tracers.sum())
+    at_once = max(1, min(_POINTS_AT_ONCE, _ROWS_AT_ONCE // max(1, rows)))
 
     def log_prob(points: Tensor) -> Tensor:
         values = [bound.log_prob(few).view(len(few), -1) for few in points.split(at_once)]
@@ -68,6 +69,7 @@ def sample(
         params=shaped(torch.stack(points)),
         log_evidence=shaped(best.new_tensor(integrals)) - _log_prior_volumes(priors, fit),
         sampling_error=shaped(best.new_tensor(errors)),
+        has_scatter=fit.total_covariance is not None,
         _noise=shaped(torch.stack(noise)),
     )
     if (doubtful := ~draws.reliable.cpu().view(-1) & fitted).any():

@@ -18,7 +18,7 @@ from torchhalo.templates.base import pack_template
 from torchhalo.templates.info import Scatter
 from torchhalo.templates.library import unpack_template
 
-FIT_FORMAT = Format("fit", version=3, max_bytes=16_000_000_000)
+FIT_FORMAT = Format("fit", version=4, max_bytes=16_000_000_000)
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _UNITS = {"m200": "Msun", "r200": "kpc", "rmin": "kpc", "rmax": "kpc", "vmax": "km/s"}
 _VERSION_1_UNITS = {f"centre_v{axis}": "km/s" for axis in "xyz"}  # those files do not state them

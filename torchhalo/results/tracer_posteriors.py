@@ -10,7 +10,6 @@ from torchhalo.data.tracers import Tracers
 from torchhalo.effects.moving_centre import UsualCentre
 from torchhalo.errors import InputError
 from torchhalo.inference.parameters import shown_names
-from torchhalo.inference.peaks import Peak
 from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.problem import Chunk, Problem
 from torchhalo.numerics import jet
@@ -29,7 +28,8 @@ from torchhalo.observe.selection.windows import Flag
 from torchhalo.observe.terms import HostState, Term, safe_log
 from torchhalo.physics.apsides import apsides
 from torchhalo.physics.halo import Halo
-from torchhalo.results.fit import Fit, join_hidden
+from torchhalo.results.at_fit import chunks_at
+from torchhalo.results.fit import Fit
 
 _DISTANCES = ("pericentre", "apocentre", "lmc_approach")
 UNITS = {name + end: "kpc" for name in _DISTANCES for end in ("", "_lo", "_hi")}
@@ -54,14 +54,9 @@ def tracer_posteriors(problem: Problem, fit: Fit) -> Columns:
     like = problem.tables[0].get("r")
     if shown_names(problem.parameters) != fit.names:
         raise InputError(f"this fit has parameters {fit.names}; use the model that made it.")
-    params, covariance = (x.to(like) for x in join_hidden(problem.parameters, fit))
     places = torch.arange(sum(sizes), device=like.device).split(sizes)
     columns: Columns = {}
-    for chunk in problem.chunks():
-        x, spread = params[chunk.halos], covariance[chunk.halos]
-        if any(sample.options.reshaped for sample in chunk.selected):  # with all correlations
-            best = Peak.of(chunk, start=x).estimate
-            x, spread = best.x, best.covariance
+    for chunk, x, spread in chunks_at(problem, fit):
         for k, place in enumerate(places):
             for rows, found in _describe(chunk, k, x, spread):
                 for name, values in found.items():
@@ -193,9 +188,11 @@ def _influence(
     posterior: Posterior, likelihood: Likelihood, params: Tensor, covariance: Tensor
 ) -> Iterator[tuple[Tensor, Columns]]:
     """How far each tracer pulls lg M: one Newton step on the posterior without it, reversed."""
-    size, hessian = params.shape[-1], posterior.derivatives(params)[2]
-    if any(effect.reshapes_density for effect in likelihood.effects):  # under the true prior
-        hessian = -invert(covariance)[0].where(covariance.isfinite().all((1, 2), True), -hessian)
+    size = params.shape[-1]
+    if any(effect.stretches for effect in posterior.effects):  # whose prior is not the true one
+        hessian = -invert(covariance.double())[0].to(params)
+    else:
+        hessian = posterior.derivatives(params)[2]
     lower, upper, scale = posterior.box(params)
     pinned = (params <= lower) | (params >= upper)
     for term, log_p, log_member in likelihood.per_tracer(posterior.variables(params)):
@@ -203,6 +200,6 @@ def _influence(
         rest = (-own.gradient(size), hessian[halo] - own.hessian(size))
         step, concave = newton_step(*rest, pinned[halo], scale)
         columns = {"log_prob": jet.value_of(log_p), "pull": (-step[:, 0]).where(concave, torch.nan)}
-        if log_member is not log_p:
+        if log_member is not log_p and any(e.admits_outsiders for e in likelihood.effects):
             columns["p_member"] = (jet.value_of(log_member) - own.value).exp()
         yield term.per_row["row"], columns

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchhalo.inference.problem import Problem
 from torchhalo.observe.nodes.phase_space import Points
-from torchhalo.results.fit import Fit, join_hidden
+from torchhalo.results.at_fit import chunks_at
+from torchhalo.results.fit import Fit
 
 _CELLS = 96  # in |v_r|, and in v_t
 
@@ -18,10 +19,10 @@ def velocity_quantiles(
     problem: Problem, fit: Fit, radii: Tensor, levels: Sequence[float]
 ) -> dict[str, Tensor]:
     """v_r and v_t [levels, radii] in km/s, for the first population of one halo."""
-    chunk = next(problem.chunks())
+    chunk, x, _ = next(chunks_at(problem, fit))
     likelihood, sample = chunk.posterior.likelihoods[0], chunk.selected[0]
     r = radii.to(sample.radius)[:, None]
-    values = chunk.posterior.named(join_hidden(problem.parameters, fit)[0].to(r))
+    values = chunk.posterior.named(x)
     speed_unit = likelihood.host_state(values)["log_v_s"].flatten()
     host = speed_unit.argsort()[len(speed_unit) // 2]  # the middle one, in a stack
     step = (6 * sample.speed_scale).maximum(1.1 * sample.observed.speed2.max().sqrt()) / _CELLS

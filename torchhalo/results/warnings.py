@@ -2,9 +2,11 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
+from torchhalo.df.free import anisotropy_error
 from torchhalo.errors import some
 from torchhalo.inference.checks.diagnose import (
     FEW_DRAWS,
@@ -12,36 +14,43 @@ from torchhalo.inference.checks.diagnose import (
     UNBOUND_FACTOR,
     mass_excess,
 )
-from torchhalo.inference.checks.measured import WIDEST_ERROR, anisotropy_error
+from torchhalo.inference.checks.measured import WIDEST_ERROR
 from torchhalo.inference.checks.scaling import scaling_notice
 from torchhalo.inference.checks.template import in_words
-from torchhalo.observe.effect import Effect
+from torchhalo.inference.priors import halo_mass_function
+from torchhalo.inference.problem import Problem
 from torchhalo.observe.freedom import Freedom
 from torchhalo.observe.selection.parts import Completeness
 from torchhalo.observe.selection.windows import Flag, default_window_notice
 from torchhalo.results.faults import fault_notices
 from torchhalo.results.fit import Fit
+from torchhalo.templates.info import MassConcentration
 from torchhalo.templates.library import list_templates, load_template
 
 _MISSED = (
     " If they are satellites, and the survey may have missed distant ones, use "
-    "--completeness unknown. If they are stars or clusters, use --template free."
+    "--completeness unknown. If they are stars or clusters, use --template steady."
 )
 _UNTESTED = (
     "so the template can hardly be tested. The mass holds for satellites like its own, but may be "
     "far off for stars, clusters or other tracers."
+)
+_RIGID_PRIOR = (
+    "a rigid fit weighs your prior against the statistical error alone. It leaves out the scatter "
+    "among halos, so the tracers count for too much. Leave out --rigid to include it."
 )
 _NOTABLE = 0.08  # dex
 _NARROW = 2.5  # rmax over rmin
 _OUTCOMES = {
     Freedom.RIGID: "The fit kept to the template, so the mass may be off by more than its error.",
     Freedom.RELAXED: "The DF was adapted to them, and the error allows for that.",
-    Freedom.FREE: "A free DF, which assumes only a steady state, holds most of the posterior.",
 }
 _TRACER_NOTICES = {
     Flag.BEYOND_DEPTH: "found beyond the survey's depth for their magnitude, so their depth is "
     "taken as their own distance",
     Flag.NO_MAGNITUDE: "no M_V, so only the radial window applies to them",
+    Flag.OUTLIER: "far too fast for the other tracers, so taken as an outlier that has next to no "
+    "say in the mass. Check the velocity",
     Flag.UNBOUND: f"over {UNBOUND_FACTOR} times the escape speed, which can pull the mass up. "
     "Check their velocities and units, or leave them out with --exclude",
     Flag.FEW_DRAWS: f"fewer than {FEW_DRAWS} effective draws in the error integral. Raise --draws",
@@ -52,9 +61,11 @@ _TRACER_NOTICES = {
 }
 
 
-def fit_notices(
-    fit: Fit, tables: Sequence[Tracers], from_data: Collection[str], effects: Sequence[Effect]
-) -> Iterator[str]:
+def fit_notices(fit: Fit, problem: Problem, from_data: Collection[str]) -> Iterator[str]:
+    tables, effects = problem.tables, problem.effects
+    usual = (x is halo_mass_function or isinstance(x, MassConcentration) for x in problem.priors)
+    if problem.rigid and not all(usual):
+        yield _RIGID_PRIOR
     if from_data:
         yield default_window_notice(from_data)
     yield from fault_notices(fit.faults, fit.labels)
@@ -79,6 +90,7 @@ def fit_notices(
     if not fit.in_range.all():
         yield from _range_notices(fit)
     for table, flags in zip(tables, fit.tracer_flags.split([len(t) for t in tables]), strict=True):
+        flags = flags.where(flags & Flag.OUTLIER == 0, flags & (255 - Flag.UNBOUND))
         for flag, notice in _TRACER_NOTICES.items() if flags.any() else ():
             if (rows := flags & flag > 0).any():
                 yield f"{some(table.describe(rows))}: {notice}."
@@ -111,13 +123,14 @@ def _untested_notices(fit: Fit, tables: Sequence[Tracers]) -> Iterator[str]:
     """What the data cannot check: a loose DF's anisotropy, or a template without their radii."""
     if fit.freedom is None or fit.described is None:
         return
-    guessed = anisotropy_error(tables, fit.tracer_kind, fit.freedom.view(-1, len(tables)))
+    halo = torch.cat([table.halo for table in tables])
+    guessed = anisotropy_error(halo, fit.tracer_kind, fit.lg_m200.detach()) * fit._all_free
     spatial = any(table.frame != "projected" for table in tables)  # else it goes without saying
     if spatial and (blind := (guessed > _NOTABLE).view_as(fit.converged)).any():
         yield (
-            f"{_which(fit, blind)}hardly any tracer has a full velocity, so an adapted or free DF "
-            "must assume the anisotropy, on which the mass depends. The total error allows "
-            "for that, but the statistical error and the grid do not."
+            f"{_which(fit, blind)}hardly any tracer has a full velocity, so a free DF must assume "
+            "the anisotropy, on which the mass depends. The total error allows for that, but the "
+            "statistical error does not."
         )
     kinds = fit.tracer_kind.split([len(table) for table in tables])
     for k, (table, selections) in enumerate(zip(tables, fit.settings["selections"], strict=True)):
@@ -126,7 +139,7 @@ def _untested_notices(fit: Fit, tables: Sequence[Tracers]) -> Iterator[str]:
             yield f"{whose}no tracer lies in its window, so it plays no part."
             continue
         passed = (fit.freedom[..., k] == Freedom.RIGID) & fit.described[..., k] & fit.converged
-        if not passed.any():
+        if not passed.any() or _is_steady(fit, k):
             continue
         narrow = passed & (fit.window[..., k, 1] < _NARROW * fit.window[..., k, 0])
         if repr(Completeness.unknown()) in selections:
@@ -134,6 +147,10 @@ def _untested_notices(fit: Fit, tables: Sequence[Tracers]) -> Iterator[str]:
         elif narrow.any() and table.frame != "projected":
             span = f"the window spans under a factor of {_NARROW} in radius"
             yield f"{_which(fit, narrow)}{whose}{span}, {_UNTESTED}"
+
+
+def _is_steady(fit: Fit, population: int) -> bool:
+    return fit.templates[int(fit._index[0, population])].info.departures.steady_only
 
 
 def _range_notices(fit: Fit) -> Iterator[str]:

@@ -19,7 +19,7 @@ from torchhalo.templates.marginals import MAX_SPEED, Marginals
 from torchhalo.templates.moments import Moments
 from torchhalo.templates.projection import Projection
 
-TEMPLATE_FORMAT = Format("template", version=3, max_bytes=64_000_000)
+TEMPLATE_FORMAT = Format("template", version=4, max_bytes=64_000_000)
 _CORE = 1e-3  # where the table of the density starts
 
 Stored = tuple[dict[str, Any], dict[str, np.ndarray]]  # JSON settings and named arrays

@@ -1,86 +1,92 @@
-"""How far real hosts depart from a template: the prior that every default fit integrates over."""
+"""How the tracers of real halos depart from a template: the prior of a default fit."""
 
+import functools
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import IntEnum
+from pathlib import Path
 from typing import Any
-
-from torch import Tensor
-
-from torchhalo.numerics.mixtures import Gaussians
 
 #: In order: ln of a factor on all speeds, its slope in ln r, ln of the stretch of radial against
 #: tangential velocities, and the linear and quadratic change of ln(density) in ln r.
 NAMES = ("speed_shift", "speed_slope", "radial_stretch", "density_slope", "density_curve")
-#: Wider than any component. Fits climb under this prior, and are then weighed under the true one.
-WIDE = (0.1, 0.2, 0.5, 1.5, 0.7)
-#: The spread in the density's two terms where a survey's completeness is unknown.
-UNKNOWN_COMPLETENESS = (0.0, 0.0, 0.0, 3.0, 1.5)
+#: The prior probability of each kind of tracer. Unusual satellites depart `UNUSUAL` times as far.
+SHARES = {"satellites": 0.72, "unusual": 0.08, "missed": 0.05, "dark": 0.05, "steady": 0.10}
+UNUSUAL = 2.0
+DEFAULTS = Path(__file__).with_suffix(".json")
+
+Vector = tuple[float, ...]
+Matrix = tuple[Vector, ...]
 
 
-class Component(IntEnum):
-    TYPICAL = 0  # as the simulated hosts are
-    UNUSUAL = 1  # twice as far from the template
-    THINNED = 2  # typical, but the survey missed distant tracers
-    TRUNCATED = 3  # the same, by any amount
-    ANISOTROPIC = 4  # on far more radial or circular orbits, which also shifts the mass
+@dataclass(frozen=True)
+class Component:
+    """One Gaussian in the five departures.
 
+    Args:
+        kind: "satellites", "unusual", "missed", "dark" or "steady".
+        weight: its share of that kind.
+        mean: from what the halo predicts for the kind.
+        covariance: but for the part of the speeds' scatter that no data can show.
+    """
 
-SHARES = (0.81, 0.10, 0.05, 0.02, 0.02)
-UNUSUAL = 2.0  # the factor on its widths
-_ANISOTROPIC = (0.08, 0.0, 0.5, 0.0, 0.0)
-# The mean and the spread of what missed tracers do to the density's two terms.
-_MISSED = {
-    Component.THINNED: ((-1.1, -0.45), (0.5, 0.2)),
-    Component.TRUNCATED: ((-1.5, -0.5), (1.2, 0.5)),
-}
+    kind: str
+    weight: float
+    mean: Vector
+    covariance: Matrix
 
 
 @dataclass(frozen=True)
 class DeparturePrior:
-    """The mean and covariance of five departures from a template, among simulated hosts.
+    """A mixture of Gaussians in five departures from a template, for each kind of tracer.
 
-    The defaults are for templates that were stored without them, and are near the shipped ones'.
+    The defaults are for templates that were stored without one, and are near the shipped ones'.
 
     Args:
-        mean: of `speed_shift`, `speed_slope`, `radial_stretch`, `density_slope`, `density_curve`.
+        mean: the satellites' `speed_shift`, `speed_slope`, `radial_stretch`, `density_slope` and
+            `density_curve`.
         covariance: theirs, but for the part of the speeds' scatter that no data can show.
-        scatter: that part, as dex in M200. Total errors add it in quadrature.
+        scatter: that part, as dex in M200.
+        others: the components of the other kinds. A kind that has none gets the package's own.
+        steady_only: whether the tracers are known to be no satellites.
 
     Example:
         >>> import torchhalo as th
-        >>> round(th.load_template("elvis").info.departures.scatter, 2)
-        0.03
+        >>> sorted({part.kind for part in th.load_template("elvis").info.departures.others})
+        ['dark', 'missed', 'steady']
     """
 
-    mean: tuple[float, ...] = (0.0,) * 5
-    covariance: tuple[tuple[float, ...], ...] = tuple(
+    mean: Vector = (0.0,) * 5
+    covariance: Matrix = tuple(
         tuple(width**2 * (i == j) for j in range(5))
         for i, width in enumerate((0.012, 0.06, 0.075, 0.22, 0.18))
     )
     scatter: float = 0.037
+    others: tuple[Component, ...] = ()
+    steady_only: bool = False
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "DeparturePrior":
         """The inverse of `dataclasses.asdict`."""
-        rows = tuple(map(tuple, stored["covariance"]))
-        return cls(tuple(stored["mean"]), rows, stored["scatter"])
 
-    def mixture(self, unknown_completeness: bool, like: Tensor) -> Gaussians:
-        """The whole prior, with one Gaussian for each `Component`.
+        def gaussian(part: Mapping[str, Any]) -> dict[str, Any]:
+            return {"mean": tuple(part["mean"]), "covariance": tuple(map(tuple, part["covariance"]))}
 
-        Args:
-            unknown_completeness: whether the tracers' radii are to say next to nothing.
-            like: a tensor of the dtype and device that are wanted.
-        """
-        count = len(Component)
-        mean = like.new_tensor(self.mean).repeat(count, 1)
-        covariance = like.new_tensor(self.covariance).repeat(count, 1, 1)
-        covariance[Component.UNUSUAL] *= UNUSUAL**2
-        covariance[Component.ANISOTROPIC] += mean.new_tensor(_ANISOTROPIC).square().diag()
-        for component, (shift, spread) in _MISSED.items():
-            mean[component, 3:] += mean.new_tensor(shift)
-            covariance[component, 3:, 3:] += mean.new_tensor(spread).square().diag()
-        if unknown_completeness:
-            covariance += mean.new_tensor(UNKNOWN_COMPLETENESS).square().diag()
-        return Gaussians(like.new_tensor(SHARES).log(), mean, covariance)
+        others = tuple(Component(**part | gaussian(part)) for part in stored.get("others", ()))
+        return cls(**{**stored, **gaussian(stored), "others": others})
+
+
+@dataclass(frozen=True)
+class DefaultKinds:
+    """What experiments/learn_kinds.py found with one template, for use with any other."""
+
+    prior: DeparturePrior
+    typical: Vector  # that template's own trends in its typical host, from which `dark` is counted
+    response: Vector  # of a steady state's five numbers, to the slope of ln v_circ in ln r
+
+
+@functools.cache
+def default_kinds(projected: bool) -> DefaultKinds:
+    stored = json.loads(DEFAULTS.read_text())["projected" if projected else "spatial"]
+    prior = DeparturePrior.from_json(stored["prior"])
+    return DefaultKinds(prior, tuple(stored["typical"]), tuple(stored["response"]))

@@ -129,6 +129,7 @@ class TemplateInfo:
         mstar_response: how they follow a tracer's stellar mass, if they do.
         departures: how its hosts depart from it, which is the prior of a default fit.
         mstar_departures: the same for a table with stellar masses, if it can use them.
+        projected_departures: the same for projected tables; by default the package's own.
         scatter: what a rigid fit's total errors add in space, for a table without stellar masses.
         mstar_scatter: with them, two pairs of a mean lg(mstar / M200) and the scatter of lg M.
         projected_scatter: what total errors add in projection.
@@ -155,6 +156,7 @@ class TemplateInfo:
     mstar_response: MstarResponse | None = None
     departures: DeparturePrior = field(default_factory=DeparturePrior)
     mstar_departures: DeparturePrior | None = None
+    projected_departures: DeparturePrior | None = None
     scatter: Scatter | None = None
     mstar_scatter: tuple[tuple[float, float], ...] = ()
     projected_scatter: Scatter | None = None
@@ -195,7 +197,7 @@ class TemplateInfo:
         values["cylinder"] = Cylinder(**values.get("cylinder", {}))
         if response := values.get("mstar_response"):
             values["mstar_response"] = MstarResponse(**{k: tuple(x) for k, x in response.items()})
-        for key in ("departures", "mstar_departures"):
+        for key in ("departures", "mstar_departures", "projected_departures"):
             if values.get(key):
                 values[key] = DeparturePrior.from_json(values[key])
         values["mstar_scatter"] = tuple(map(tuple, values.get("mstar_scatter", ())))

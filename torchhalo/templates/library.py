@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,10 @@ from torchhalo.numerics.untraced import untraced
 from torchhalo.templates.base import TEMPLATE_FORMAT, Template
 from torchhalo.templates.flow import FlowTemplate
 from torchhalo.templates.free import FREE, FreeTemplate
-from torchhalo.templates.info import TemplateInfo
+from torchhalo.templates.info import MassConcentration, TemplateInfo
 from torchhalo.templates.spline import SplineTemplate
 
-DEFAULT_TEMPLATE = "elvis"
+DEFAULT_TEMPLATE, STEADY = "elvis", "steady"
 _CLASSES: dict[str, type[Template]] = {
     cls.storage: cls for cls in (SplineTemplate, FlowTemplate, FreeTemplate)
 }
@@ -54,6 +55,8 @@ def load_template(template: PathLike | Template = DEFAULT_TEMPLATE) -> Template:
         return _shipped(template)
     if isinstance(template, str) and template == FREE.info.name:
         return FREE
+    if isinstance(template, str) and template == STEADY:
+        return _steady()
     if not Path(template).is_file():
         raise InputError(
             f"{template} is neither a file nor a shipped template ({', '.join(list_templates())})."
@@ -64,6 +67,24 @@ def load_template(template: PathLike | Template = DEFAULT_TEMPLATE) -> Template:
 @functools.cache  # so that a template's tables are built once
 def _shipped(name: str) -> Template:
     return _read(_CHECKPOINTS / f"{name}.h5")
+
+
+@functools.cache
+def _steady() -> Template:
+    """The default's steady states alone. They hold at any mass and radius, and know no `mstar`."""
+    template = _shipped("galaxies")
+    info = template.info
+    assert info.projected_departures is not None
+    return template.with_info(
+        name=STEADY,
+        credit="",
+        concentration=MassConcentration(),
+        mstar_response=None,
+        departures=replace(info.departures, steady_only=True),
+        projected_departures=replace(info.projected_departures, steady_only=True),
+        cylinder=replace(info.cylinder, scatter=0.0),
+        shifts={},
+    )
 
 
 def unpack_template(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Template:

@@ -121,7 +121,7 @@ def test_a_sky_coordinate_in_another_frame():
         (b"r(km/s),v_r\n50,1\n", "holds velocities"),
         (b"PK\x03\x04", "spreadsheet"),
         (b"<!DOCTYPE html><p>404", "web page"),
-        (gzip.compress(b"r,v_r\n50,1\n")[:-6], "gzip file is damaged"),
+        (gzip.compress(b"r,v_r\n50,1\n", mtime=0)[:-6], "gzip file is damaged"),
     ],
 )
 def test_a_fault_is_named_with_its_file(tmp_path, contents, cause):

@@ -22,6 +22,7 @@ from torchhalo.observe.selected import Selected
 from torchhalo.observe.terms import HostState, Term
 from torchhalo.physics.halo import Halo
 
+MASS_OFFSET = "mass_offset"
 _SHARE = "interloper_fraction"
 _NODES_AT_ONCE = 600_000  # times the points
 _STEP, _SHARE_OF_SCALE = 5e-4, 2.5e-4  # of differences: in lg M and lg c, and in other parameters
@@ -129,6 +130,9 @@ class RelaxedLikelihood(Likelihood):
     def _stencil(self, values: Values) -> tuple[Values, list[Tensor], list[float]]:
         """Points about jets, moved in the parameters that this population depends on."""
         own = [*self.mass_model.parameters, *(p for e in self.effects for p in e.parameters)]
+        if MASS_OFFSET in values:  # only the sum matters
+            offset, own = values[MASS_OFFSET], [p for p in own if p.name != MASS_OFFSET]
+            values = {**values, "lg_m200": values["lg_m200"] + offset, MASS_OFFSET: offset * 0.0}
         steps = {"lg_m200": _STEP, "lg_c": _STEP} | {p.name: _SHARE_OF_SCALE * p.scale for p in own}
         if self.freedom == Freedom.FREE:
             steps.pop("log_neighbours", None)

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchhalo.df.kinds import KINDS
+from torchhalo.df.stretched import StretchedDF
 from torchhalo.inference.checks.measured import WIDEST_ERROR
 from torchhalo.inference.checks.projected import doubts
 from torchhalo.inference.checks.scale import misfits
 from torchhalo.inference.checks.scaling import scaling_fails
-from torchhalo.inference.problem import Chunk
-from torchhalo.numerics.newton import Maximum
+from torchhalo.inference.solution import Solution
 from torchhalo.numerics.segments import Padded, segment_range
 from torchhalo.observe.effect import Values
 from torchhalo.observe.freedom import Freedom
@@ -24,8 +25,9 @@ FEW_DRAWS = 20
 UNBOUND_FACTOR = 1.5  # times the escape speed
 
 
-def diagnose_halos(chunk: Chunk, best: Maximum) -> dict[str, Tensor]:
+def diagnose_halos(solution: Solution) -> dict[str, Tensor]:
     """The fields of `Fit` that have one entry a halo, and its `doubt`."""
+    chunk, best = solution.chunk, solution.best
     posterior, lg_m200 = chunk.posterior, best.x[:, 0]
     outside = torch.zeros_like(best.converged)
     measured = best.converged & (best.covariance[:, 0, 0] < WIDEST_ERROR**2) & ~best.at_bound[:, 0]
@@ -34,19 +36,22 @@ def diagnose_halos(chunk: Chunk, best: Maximum) -> dict[str, Tensor]:
         doubt = doubts(chunk, best.x) * best.converged
     misfit = misfits(chunk, best.x)
     doubt = misfit.where(misfit > 0, doubt)
-    for sample in chunk.selected:
+    kinds = {k: one.kinds for (k, _), one in zip(chunk.stretched, solution.described, strict=True)}
+    for k, sample in enumerate(chunk.selected):
         if sample.population.freedom == Freedom.FREE:  # it has no range
             continue
         info = sample.population.template.info
         r_s = info.scaling.units(Halo(lg_m200, best.x[:, 1], posterior.mass_model.cosmology))[0]
         nearest, farthest = segment_range(sample.observed.radius, sample.tracers.halo, len(r_s))
-        if not (sample.options.reshaped or posterior.mass_model.is_bare_nfw):
-            outside |= scaling_fails(sample, posterior.mass_model.at(best.x))
-        outside |= mass_excess(lg_m200, info) > MASS_MARGIN
+        beyond = mass_excess(lg_m200, info) > MASS_MARGIN
+        if not (k in kinds or posterior.mass_model.is_bare_nfw):
+            beyond |= scaling_fails(sample, posterior.mass_model.at(best.x))
         if not sample.options.outsiders:  # neighbours stand in where the template ends
-            outside |= farthest > 1.1 * info.radius_range[1] * r_s
+            beyond |= farthest > 1.1 * info.radius_range[1] * r_s
         if sample.tracers.frame != "projected":
-            outside |= nearest < 0.5 * info.radius_range[0] * r_s
+            beyond |= nearest < 0.5 * info.radius_range[0] * r_s
+        # Nor has a steady state.
+        outside |= beyond & (kinds[k][:, KINDS.index("steady")] < 0.5) if k in kinds else beyond
     return {
         "params": best.x,
         "covariance": best.covariance.masked_fill(
@@ -64,17 +69,21 @@ def diagnose_halos(chunk: Chunk, best: Maximum) -> dict[str, Tensor]:
     }
 
 
-def diagnose_tracers(chunk: Chunk, population: int, params: Tensor) -> dict[str, Tensor]:
+def diagnose_tracers(solution: Solution, population: int) -> dict[str, Tensor]:
     """The fields of `Fit` that have one entry a row of the table."""
-    sample, likelihood = chunk.selected[population], chunk.posterior.likelihoods[population]
+    chunk = solution.chunk
+    sample, df = chunk.selected[population], chunk.dfs[population]
+    likelihood = solution.likelihoods.get(population, chunk.posterior.likelihoods[population])
     flags = sample.windows.flags.clone()
     kind = torch.zeros_like(flags, dtype=torch.int8)
     kind[sample.rows] = sample.observed.kind
     found = {"tracer_kind": kind, "tracer_flags": flags}
-    values = chunk.posterior.named(params)
+    values = chunk.posterior.named(solution.best.x.detach())
+    for rows, chance in df.outliers(likelihood, values) if isinstance(df, StretchedDF) else ():
+        flags[sample.rows[rows[chance > 0.5]]] |= Flag.OUTLIER
     if not sample.options.outsiders:
         flags[sample.rows[_wildly_unbound(sample, values)]] |= Flag.UNBOUND
-    for effect in likelihood.effects:
+    for effect in sample.options.effects:
         for rows, flag in effect.tracer_flags(sample, values):
             flags[sample.rows[rows]] |= flag
     if sample.tracers.frame == "heliocentric":

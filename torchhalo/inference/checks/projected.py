@@ -8,14 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchhalo.df.relaxed.routes import needs_table
-from torchhalo.effects.tilt import untilted
 from torchhalo.inference.checks.template import RESPECTS
 from torchhalo.inference.problem import Chunk
-from torchhalo.numerics.mixtures import ramp
 from torchhalo.numerics.segments import segment_range, segment_sum
 from torchhalo.observe.effect import Values
-from torchhalo.observe.freedom import Freedom
 from torchhalo.observe.likelihood import Likelihood
 from torchhalo.observe.mixture import Mixture
 from torchhalo.observe.selected import Selected
@@ -37,10 +33,6 @@ DOUBTS = {
 }
 _HOST_SCATTER = 0.12  # of the mean score: 3% of EAGLE's cylinders then fail, and 4% of TNG's hosts
 
-# The free DF fades in over these ranges: of the departure in radius, of the mean ln(R200 / R), and
-# of the number of velocities. The first two lie beyond those of HeCS's clusters and ECO's groups.
-_LARGEST_HALO = 3000.0  # R200 in kpc; a mere field can seem to lie deep in a larger one
-_PLAIN_SCORE, _PLAIN_DEPTH, _ENOUGH_FOR_FREE = (9.0, 12.0), (2.1, 2.6), (15.0, 30.0)
 
 
 def projected_departures(selected: Selected, likelihood: Likelihood, values: Values) -> Tensor:
@@ -48,7 +40,7 @@ def projected_departures(selected: Selected, likelihood: Likelihood, values: Val
     found = values["lg_c"].new_zeros(len(selected.count), len(RESPECTS))
     if selected.population.selection.has_unknown_completeness:
         return found
-    share = likelihood.node_weights(untilted(values))(likelihood.normalizer).softmax(-1)
+    share = likelihood.node_weights(values)(likelihood.normalizer).softmax(-1)
     log_r = likelihood.normalizer.data["log_r"]
     mean = (share * log_r).sum(-1)
     spread = (share * (log_r - mean[:, None]) ** 2).sum(-1).sqrt()
@@ -63,25 +55,6 @@ def projected_departures(selected: Selected, likelihood: Likelihood, values: Val
     return found
 
 
-def call_for_free(chunk: Chunk, x: Tensor, scores: Tensor) -> Tensor:
-    """[halos, populations]: from 0 to 1, how plainly projected tracers are unlike satellites.
-
-    A free DF costs as much as a thousand groups, so a doubt that real groups raise is not enough.
-    """
-    found, r200 = [], chunk.posterior.mass_model.at(x).r200.clamp(max=_LARGEST_HALO)
-    for selected, score in zip(chunk.selected, scores[..., 0].T, strict=True):
-        if selected.core is None or selected.population.freedom == Freedom.FREE:
-            found.append(torch.zeros_like(r200))
-            continue
-        log_r = selected.observed.radius.clamp(min=1e-6).log()
-        depth = r200.log() - segment_sum(log_r, selected.tracers.halo, len(x)) / selected.count
-        unlike = ramp(score.abs().to(depth), *_PLAIN_SCORE).maximum(ramp(depth, *_PLAIN_DEPTH))
-        unlike = torch.ones_like(unlike) if needs_table(selected) else unlike
-        known = segment_sum(selected.observed.components, selected.tracers.halo, len(x))
-        found.append((unlike * ramp(known, *_ENOUGH_FOR_FREE)).nan_to_num())
-    return torch.stack(found, 1).detach()
-
-
 def doubts(chunk: Chunk, x: Tensor) -> Tensor:
     """[halos]: 0 if projected galaxies show a halo, or else the key of the first of `DOUBTS`."""
     values = chunk.posterior.named(x)
@@ -92,9 +65,11 @@ def doubts(chunk: Chunk, x: Tensor) -> Tensor:
         known = segment_sum(selected.observed.components, selected.tracers.halo, len(x))
         # Errors that hide the dispersion make a velocity count for less.
         velocities += known * (selected.core.precise / selected.core.richness).nan_to_num()
-        gain += _gain_over_field(likelihood, values) - _GAIN_PER_ROW * selected.count
+        spectra = segment_sum(1 - selected.tracers.get("photometry", 0), selected.tracers.halo, len(x))
+        over_field = _gain_over_field(likelihood, values) if selected.options.outsiders else torch.inf
+        gain += over_field - _GAIN_PER_ROW * spectra
         lopsided |= _lopsidedness(selected, likelihood, values) > _LOPSIDED
-        flat |= _is_flat(selected, likelihood, values)
+        flat |= selected.options.outsiders and _is_flat(selected, likelihood, values)
     found = torch.stack([velocities <= FEWEST - 1, lopsided, ~(gain > _LEAST_GAIN), flat])
     return (found.long().argmax(0) + 1) * found.any(0)
 
@@ -103,7 +78,7 @@ def _is_flat(selected: Selected, likelihood: Likelihood, values: Values) -> Tens
     """[halos]: whether an even spread on the sky suits the radii about as well as the template."""
     if not isinstance(likelihood, Mixture) or likelihood.given_radius:
         return torch.zeros_like(selected.count, dtype=torch.bool)
-    values, given_radius = untilted(values), replace(likelihood, given_radius=True)
+    given_radius = replace(likelihood, given_radius=True)
     gain = _gain_over_field(likelihood, values) - _gain_over_field(given_radius, values)
     farthest = segment_range(selected.tracers["r_proj"], selected.tracers.halo, len(gain))[1]
     wide = farthest > _WIDE * nfw.log_r200(values["lg_m200"], selected.options.cosmology).exp()
@@ -131,6 +106,8 @@ def _gain_over_field(likelihood: Likelihood, values: Values) -> Tensor:
         return torch.full_like(values["lg_c"], torch.inf)
     gain, selections = torch.zeros_like(values["lg_c"]), likelihood.normalizer
     for term, log_p, _ in likelihood.per_tracer(values):
+        if "listed" in term.per_row:  # photometry
+            continue
         own = term.per_row["selection"]
         flat = term.per_row["log_field"] - selections.per_row["log_volume"][own]
         if likelihood.given_radius:

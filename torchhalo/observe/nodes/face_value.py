@@ -12,6 +12,8 @@ from torchhalo.numerics.guarded import ratio, root, sealed
 from torchhalo.numerics.segments import segment_sum
 from torchhalo.physics.cosmology import Cosmology
 
+_WILD = 6.0  # times the geometric mean speed
+
 
 class Kind(IntEnum):
     """What is known of a tracer: the values of `Fit.tracer_kind`, which result files store.
@@ -129,6 +131,18 @@ class FaceValue:
             signal = total(weight * (self.speed2 - self.variance)).clamp(min=0)
             dispersion2 = (signal + guess) / (total(weight * self.components) + 1)
         return radius, dispersion2.sqrt()
+
+    def without_outliers(self, halo: Tensor, count: Tensor) -> "FaceValue":
+        """With next to no weight for rows that are far faster than the others, for `typical`."""
+        moving = self.components > 0
+        each = self.speed2 / self.components.clamp(min=1)
+        sums = torch.stack([(each + 1e-6).log() * moving, moving.to(each)])
+        total, known = segment_sum(sums, halo, len(count))
+        usual = (total / known.clamp(min=1)).exp().index_select(0, halo)
+        weight = ((each / (_WILD**2 * usual)).clamp(max=1e4).square().square() + 1).reciprocal()
+        variance = None if self.variance is None else self.variance * weight
+        speed2, components = self.speed2 * weight, self.components * weight
+        return replace(self, speed2=speed2, components=components, variance=variance)
 
     def select(self, rows: Tensor) -> "FaceValue":
         columns = {name: x[rows] for name, x in vars(self).items() if isinstance(x, Tensor)}

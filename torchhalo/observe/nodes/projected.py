@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
-from torchhalo.numerics.gaussians import log_normal, log_normal_pair, share_within
+from torchhalo.numerics.gaussians import log_normal, share_within
 from torchhalo.numerics.segments import rows_by_value
 from torchhalo.observe.densities import Data, Property
 from torchhalo.observe.selection.core import gaussian_velocities
@@ -29,39 +29,20 @@ _ENVELOPE = 0.35  # about a template's dispersion, in its unit of speed
 class Members:
     """The density of members, who reach `depth` R200 each way along the line of sight."""
 
-    def __init__(self, depth: float, tilted: bool) -> None:
-        self.depth, self.tilted = depth, tilted
+    def __init__(self, depth: float) -> None:
+        self.depth = depth
 
     def __eq__(self, other: object) -> bool:  # compiled kernels are kept by their density
-        return isinstance(other, Members) and vars(self) == vars(other)
+        return isinstance(other, Members) and self.depth == other.depth
 
     def __hash__(self) -> int:
-        return hash((self.depth, self.tilted))
+        return hash(self.depth)
 
     def __call__(self, template: Template, halo: Property, data: Data) -> Tensor:
-        density, log_unit = self._rigid, halo("log_r_s")
-        if self.tilted:
-            density, log_unit = (
-                self._tilted,
-                halo("log_r200") - math.log(template.info.typical_r200),
-            )
-        return density(template, halo, data, data["log_r"] - log_unit) - 2 * log_unit
+        log_r_s = halo("log_r_s")
+        return self._in_units(template, halo, data, data["log_r"] - log_r_s) - 2 * log_r_s
 
-    def _tilted(self, template: Template, halo: Property, data: Data, log_x: Tensor) -> Tensor:
-        moments, tilt = template.moments(self.depth), halo("tilt")
-        log_variance = moments.log_variance(tilt, log_x) + 2 * halo("log_v_s")
-        log_variance = log_variance + moments.log_change(halo("log_c"), log_x)
-        log_split = moments.log_split(log_x)
-        shift = (0.5 * (log_variance + log_split)).exp()
-        variance = log_variance.exp() - shift**2 + data["variance"]
-        centre = data.get("centre", 0.0)
-        if "v_los" in data:
-            log_p = log_normal_pair(data["v_los"] - centre, shift, variance)
-        else:
-            log_p = share_within(data["vmax"], variance, shift + centre, -shift + centre).log()
-        return moments.log_surface(tilt, log_x) + log_p
-
-    def _rigid(self, template: Template, halo: Property, data: Data, log_x: Tensor) -> Tensor:
+    def _in_units(self, template: Template, halo: Property, data: Data, log_x: Tensor) -> Tensor:
         log_v_s, centre = halo("log_v_s"), data.get("centre", 0.0)
         log_depth, noise = halo("log_c") + math.log(self.depth), data["variance"]
         if "v_los" not in data:
@@ -84,11 +65,14 @@ class Members:
 
 
 def projected_terms(
-    tracers: Tracers, vmax: Tensor, members: Members, selection: Selection
+    tracers: Tracers, vmax: Tensor, members: Members, selection: Selection, gaussian: bool
 ) -> Iterator[tuple[Tensor, Term]]:
-    """Rows and their term. A row with no velocity is taken to lie inside the velocity window."""
+    """Rows and their term. A row with no velocity is taken to lie inside the velocity window.
+
+    A `gaussian` DF needs no nodes for the errors.
+    """
     velocity, variance = gaussian_velocities(tracers)
-    nodes = torch.where(variance > 0, 1 if members.tilted else PROJECTED_NODES, 1)
+    nodes = torch.where(variance > 0, 1 if gaussian else PROJECTED_NODES, 1)
     for count, rows in rows_by_value(nodes.masked_fill(tracers.get("v_los").isnan(), 0)):
         radius = tracers["r_proj"][rows, None]
         data = {"log_r": radius.clamp(min=1e-3).log(), "variance": variance[rows, None]}

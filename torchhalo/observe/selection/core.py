@@ -18,6 +18,7 @@ _NEAREST = 8  # galaxies that always count as inner ones
 _START, _LEAST_CLIP, _CLIP = 400.0, 300.0, 6.0  # km/s, km/s and dispersions
 _GATHERED = 2000.0  # km/s
 _ROUNDS = 10
+_FIELD = 0.02  # of the clump's peak, so that members reach about three dispersions
 # The window reaches this many R200 and dispersions, and further where those are less certain.
 _RADIAL_REACH, _VELOCITY_REACH = 1.25, 7.0
 _SPARE = 14.0  # with no vmax, the window passes the fastest of n galaxies by this over n
@@ -79,6 +80,13 @@ class Core:
             variance = (excess.clamp(min=0) + _START**2 / 8) / (measured + 0.5)
         precise = total(member * signal**2 * (noise < _BLURRED**2 * each(variance)))
         return cls(centre, variance.sqrt(), richness, measured, precise, reach)
+
+    def membership(self, tracers: Tracers) -> Tensor:
+        """[rows]: a rough weight, which is slight for a row with no velocity."""
+        velocity, noise = gaussian_velocities(tracers)
+        offset, spread = velocity - self.centre[tracers.halo], self.dispersion[tracers.halo] ** 2
+        clump = (-0.5 * offset**2 / (spread + noise)).exp() * ~tracers.get("v_los").isnan()
+        return clump / (clump + _FIELD) + 1e-6
 
     def narrow(self, windows: Windows, tracers: Tracers) -> Windows:
         """Bring in the limits that let through rows far beyond the host, and only those."""

@@ -17,7 +17,7 @@ Limits = Mapping[str, Tensor]  # each [selections, 1]
 
 _PLAIN_NODES, _COMPLETENESS_NODES, _EDGE_NODES = 12, 64, 4
 _CORE = 0.03  # of the outer radius
-_PROJECTED_NODES = 8
+_PROJECTED_NODES = 8  # and twice as many where the density may take any shape
 
 
 def spatial_normalizer(limits: Limits, selection: Selection, options: Options) -> Term:
@@ -39,9 +39,11 @@ def spatial_normalizer(limits: Limits, selection: Selection, options: Options) -
     return points.term().weighted(weight)
 
 
-def projected_normalizer(limits: Limits, selection: Selection, members: densities.Density) -> Term:
+def projected_normalizer(
+    limits: Limits, selection: Selection, members: densities.Density, stretched: bool
+) -> Term:
     """The weights of a row add up to the area that it surveys."""
-    nodes = _COMPLETENESS_NODES if selection.completeness else _PROJECTED_NODES
+    nodes = _COMPLETENESS_NODES if selection.completeness else _PROJECTED_NODES * (1 + stretched)
     radius, width = _radial_rule(limits["rmin"], limits["rmax"], nodes)
     data = {"log_r": radius.log(), "vmax": limits["vmax"], "variance": limits["variance"]}
     return Term(members, data).weighted(2 * math.pi * radius * width * selection.fraction(radius))

@@ -15,7 +15,7 @@ from torchhalo.observe.selection.parts import Selection
 
 HELIOCENTRIC_WINDOW = (40.0, 280.0)  # kpc, as in Li et al. (2020)
 NARROWED = "narrowed"  # among `from_data`: a limit was brought in to suit the host
-_ANY_VELOCITY = 3e5  # km/s
+ANY_VELOCITY = 3e5  # km/s
 _ANY_DEPTH = 1e6  # kpc
 
 
@@ -30,6 +30,7 @@ class Flag(IntFlag):
         NO_MSTAR: it has no stellar mass, where other rows do.
         MSTAR_BEYOND_RANGE: its stellar mass is beyond those that the template was trained on.
         LMC_MEMBER: it is the LMC, or came in with it, and so is left out.
+        OUTLIER: it is probably no tracer of the halo, and has next to no say in the fit.
 
     Example:
         >>> print(int((fit.tracer_flags & th.Flag.UNBOUND).count_nonzero()), "unbound")
@@ -43,6 +44,7 @@ class Flag(IntFlag):
     NO_MSTAR = 16
     MSTAR_BEYOND_RANGE = 32
     LMC_MEMBER = 64
+    OUTLIER = 128
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def apply_selection(
         if all(x is not None for x in given.values()) and np.any(given["rmin"] >= given["rmax"]):  # type: ignore[operator]
             raise InputError("rmin must be below rmax; their defaults are 40 and 280 kpc.")
     if tracers.frame == "projected":
-        unbounded = None if bounded_velocity else np.array(_ANY_VELOCITY)
+        unbounded = None if bounded_velocity else np.array(ANY_VELOCITY)
         given["vmax"] = selection.velocity.vmax if selection.velocity else unbounded
 
     per_halo, per_row, from_data = {}, {}, []

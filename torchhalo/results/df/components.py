@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchhalo.inference.parameters import parameters_of
-from torchhalo.inference.record import SHIPPED, Table, by_form
+from torchhalo.inference.record import Table, by_form
 from torchhalo.physics.mass_model import MassModel
-from torchhalo.results.df.forms import FORMS, Form, Free
-from torchhalo.results.df.older import record_of
+from torchhalo.results.df.forms import Form, Free, Projected, Shifted, Stretched
+from torchhalo.results.df.older import SHIPPED, Departed, Tilted, record_of
 from torchhalo.templates.base import Template
 from torchhalo.templates.departures import NAMES
 from torchhalo.templates.library import load_template
@@ -19,6 +19,9 @@ from torchhalo.templates.library import load_template
 if TYPE_CHECKING:
     from torchhalo.results.fit import Fit
 
+_FORMS: dict[str, type[Form]] = {"rigid": Form} | {
+    form.__name__.lower(): form for form in (Stretched, Projected, Shifted, Free, Departed, Tilted)
+}
 _STEP = 1e-4  # of differences
 _ROWS_AT_ONCE = 128
 _STRETCH = NAMES.index("radial_stretch")
@@ -106,9 +109,10 @@ class Components:
 def components_of(fit: "Fit", population: int) -> Iterator[Components]:
     for name, table in by_form(fit.df_record or record_of(fit)).items():
         table = {k: x.double() if x.is_floating_point() else x for k, x in table.items()}
-        named, shipped = fit._index[table["halo"].long(), population], table["template"].long()
+        named = fit._index[table["halo"].long(), population]
+        shipped = table.get("template", torch.full_like(named, -1)).long()
         kind, own = torch.where(shipped < 0, named, -1 - shipped), table["population"] == population
         for k in kind[own].unique().tolist():
             template = fit.templates[k] if k >= 0 else load_template(SHIPPED[-1 - k])
-            whole = Components(FORMS[name.partition("-")[0]], template, fit.mass_model, table)
+            whole = Components(_FORMS[name.partition("-")[0]], template, fit.mass_model, table)
             yield whole.rows(own & (kind == k))

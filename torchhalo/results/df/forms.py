@@ -16,16 +16,16 @@ from torch import Tensor
 from torchhalo.df.relaxed.basis import Extent
 from torchhalo.df.relaxed.fitted import FittedDF
 from torchhalo.df.relaxed.trial import Trial
-from torchhalo.effects.departures import Departures
+from torchhalo.df.stretch import log_stretched
 from torchhalo.numerics.quadrature import stretch
 from torchhalo.observe import densities
 from torchhalo.observe.freedom import Freedom
 from torchhalo.observe.likelihood import state_of
+from torchhalo.physics import nfw
 from torchhalo.physics.halo import Halo
-from torchhalo.physics.integrals import energy
 from torchhalo.templates.base import Template
 from torchhalo.templates.marginals import speed_nodes
-from torchhalo.templates.moments import tilt_level
+from torchhalo.templates.trends import rho_of, trends_of
 
 
 @dataclass(frozen=True)
@@ -65,38 +65,30 @@ class Form:
         return {**state, **{k: state[k] + self.column(k) for k in ("log_r_s", "log_v_s")}}
 
 
-class Departed(Form):
-    """A template with its five departures."""
+class Stretched(Form):
+    """A template with its five departures, in units that the tracers set."""
 
     assumed = False
 
     def log_f(self, r: Tensor, speed2: Tensor, momentum2: Tensor) -> Tensor:
-        data = {"r": r, "speed2": speed2, "momentum2": momentum2}
-        density = self._effect.reshaped(densities.phase_space)
-        return density(self.template, self._state.__getitem__, data)
-
-    @cached_property
-    def _effect(self) -> Departures:
-        return Departures(bare_nfw=self.halo.is_bare_nfw)
+        shift, slope, stretch, tilt, curve = self.own.unbind(-1)
+        x, unit2 = r / self.column("log_r_s").exp(), (2 * self.column("log_v_s")).exp()
+        across, rho = momentum2 / r**2 / unit2, rho_of(x.log() - trends_of(self.template, None).log_pivot)
+        nodes = {"along": speed2 / unit2 - across, "across": across, "x2": x**2}
+        nodes["potential"] = nfw.potential(x)
+        log_f = log_stretched(self.template, shift + slope * rho, stretch, nodes)
+        return log_f + (tilt + curve * rho) * rho
 
     @cached_property
     def _state(self) -> dict[str, Tensor]:
-        names = [parameter.name for parameter in self._effect.parameters]
-        values = dict(zip(names, self.own.unbind(-1), strict=True))
-        values |= {name: self.column(name) for name in ("pivot", "mean_radius")}
-        return self._typical(state_of(self.halo, values, self.template, (self._effect,)))
+        log_v_s = self.column("log_v_s") + self.own[..., 0]
+        return {"log_r_s": self.column("log_r_s"), "log_v_s": log_v_s}
 
 
-class Tilted(Form):
-    """A template times exp(-tilt E), as `Moments` describes it, for projected tables."""
+class Projected(Stretched):
+    """The same numbers, where they were fitted to the template's projection."""
 
-    def log_f(self, r: Tensor, speed2: Tensor, momentum2: Tensor) -> Tensor:
-        state, length = self._state, self.halo.r200 / self.template.info.typical_r200
-        x, moments = r / length, self.template.moments(float(self.columns["depth"][0]))
-        log_unit2 = 2 * state["log_v_s"] + moments.log_pressure(state["log_c"], x.log())
-        level = energy(x, speed2 / log_unit2.exp())
-        log_f = self.template.log_f(level, momentum2 / (length**2 * log_unit2.exp()))
-        return log_f - self.own[..., 0] * tilt_level(level) - 1.5 * log_unit2
+    assumed = True
 
 
 class Shifted(Form):
@@ -155,6 +147,3 @@ def _merged(x: Tensor) -> Tensor:
     return x.flatten(2, 3)
 
 
-FORMS: dict[str, type[Form]] = {
-    form.__name__.lower(): form for form in (Departed, Tilted, Shifted, Free)
-} | {"rigid": Form}

@@ -31,7 +31,7 @@ class TracerDF:
 
     Each method gives (low, centre, high): the posterior median between the ends of a credible
     interval. They have the shape of the batch followed by that of the argument. The posterior is
-    marginalised over the halo and over every DF that the fit weighed. Outside the fit's radial
+    marginalised over the halo and over the kind of tracer. Outside the fit's radial
     window all values are extrapolations. Nothing is computed until it is asked for.
 
     Example:

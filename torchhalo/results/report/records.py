@@ -9,8 +9,8 @@ from torch import Tensor
 from torchhalo.results.report import anisotropy, masses
 
 if TYPE_CHECKING:
-    from torchhalo.inference.grid import PosteriorGrid
     from torchhalo.results.fit import Fit
+    from torchhalo.results.grid import PosteriorGrid
 
 
 def records(

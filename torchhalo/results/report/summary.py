@@ -18,8 +18,8 @@ from torchhalo.templates.free import FREE
 from torchhalo.text import Text, table
 
 if TYPE_CHECKING:
-    from torchhalo.inference.grid import PosteriorGrid
     from torchhalo.results.fit import Fit
+    from torchhalo.results.grid import PosteriorGrid
 
 _KINDS = {
     Kind.FULL: "with full velocities",
