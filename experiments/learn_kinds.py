@@ -1,6 +1,6 @@
 """Learn the package's own prior for each kind of tracer: torchhalo/templates/departures.json.
 
-Steady states come from steady_states.py. Satellites, missed satellites and dark subhalos come from
+Steady states come from training/steady.py. Satellites, missed satellites and dark subhalos come from
 TNG100, as the template `galaxies` sees them. Afterwards, run train_templates.py.
 """
 
@@ -9,7 +9,7 @@ from dataclasses import asdict, replace
 
 import torch
 from datasets import output_file, simulation
-from steady_states import steady_states
+from torchhalo.training.steady import steady_states
 
 import torchhalo as th
 from torchhalo.df.kinds import typical_trends
@@ -19,7 +19,6 @@ from torchhalo.training.deconvolution import Noisy
 from torchhalo.training.departures import described, learn_satellites, learned, residuals
 
 STATES, SPLITS = 2000, (4, 3)  # the components start as quantiles of two of the five numbers
-ANYTHING, WIDER = 0.05, 2.0  # the share of one more that holds what was never seen, and its width
 TEMPLATE = th.load_template("galaxies")
 FIRST = torch.tensor(DeparturePrior().covariance).double()
 
@@ -36,15 +35,9 @@ def started(kind, data, splits, across):
     return [component(kind, 1 / len(groups), x.mean(0), x.T.cov() / 2 + FIRST / 4) for x in parts]
 
 
-def cached_states(projected):
-    if not (path := output_file(f"steady-{STATES}-{projected}.pt")).exists():
-        torch.save(steady_states(STATES, projected), path)
-    return torch.load(path, weights_only=False)
-
-
 def learn_steady(projected):
     """The components, and the response of the five numbers to the slope of v_circ."""
-    data, slope = described(TEMPLATE, *cached_states(projected), steady=True)
+    data, slope = described(TEMPLATE, *steady_states(STATES, projected), steady=True)
     # What the slope does to the speeds, among tracers of the same density and anisotropy.
     known = torch.cat([slope[:, None], slope[:, None] ** 0, data.points[:, 2:]], 1)
     known = known[:, [0, 1, 3, 4]] if projected else known
@@ -52,17 +45,10 @@ def learn_steady(projected):
     response[:2] = torch.linalg.lstsq(known, data.points[:, :2]).solution[0]
     data = Noisy(data.points - slope[:, None] * response, data.noise)
     start = started("steady", data, (SPLITS[0], 2) if projected else SPLITS, 4 if projected else 2)
-    parts = learned(data, start, 0.0, imagined=2)
+    parts = learned(data, start, departures.STEADY_SCATTER, imagined=2)
     if projected:  # line-of-sight velocities leave the anisotropy as it is in space
         parts = [with_anisotropy(part, 0.3) for part in parts]
-    weight, mean, covariance = (
-        torch.tensor([getattr(part, name) for part in parts]).double()
-        for name in ("weight", "mean", "covariance")
-    )
-    offset = mean - weight @ mean
-    spread = (weight[:, None, None] * (covariance + offset[:, None] * offset[..., None])).sum(0)
-    parts = [replace(part, weight=part.weight * (1 - ANYTHING)) for part in parts]
-    return [*parts, component("steady", ANYTHING, weight @ mean, WIDER**2 * spread)], response
+    return parts, response
 
 
 def with_anisotropy(part, width):
@@ -76,9 +62,9 @@ def learn(projected):
     galaxies, dark = simulation("galaxies"), simulation("tng-dark")
     prior = learn_satellites(TEMPLATE, galaxies, projected=projected)
     others, response = learn_steady(projected)
-    for kind, hosts, count in (("missed", galaxies, 2), ("dark", dark, 1)):
+    for kind, hosts, splits in (("missed", galaxies, (2, 2)), ("dark", dark, (1, 1))):
         data = residuals(TEMPLATE, hosts, projected=projected, thinned=kind == "missed")
-        parts = learned(data, started(kind, data, (count, 1), 4), prior.scatter, imagined=2)
+        parts = learned(data, started(kind, data, splits, 4), prior.scatter, imagined=2)
         others += [with_anisotropy(x, FIRST[2, 2] ** 0.5) if projected else x for x in parts]
     typical = typical_trends(TEMPLATE, TEMPLATE.info.depth if projected else None)
     prior = asdict(replace(prior, others=tuple(others)))

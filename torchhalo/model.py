@@ -99,7 +99,7 @@ class HaloModel:
         >>> import torchhalo as th
         >>> model = HaloModel("auto", th.RadialWindow(30, 300))
         >>> model.fit(th.mock_tracers(model, 12.0, n_tracers=40)).template_names
-        ['galaxies']
+        ['elvis']
     """
 
     def __init__(

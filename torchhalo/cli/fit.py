@@ -124,9 +124,9 @@ def fit(
     template: Annotated[
         str,
         Option(
-            metavar="NAME|FILE|free",
+            metavar="NAME|FILE|steady|free",
             help="By default, the best shipped one for each halo: see `torchhalo templates`. "
-            "free assumes only a steady state.",
+            "For stars and clusters: steady, or free, which assumes least.",
             show_default=False,
         ),
     ] = "auto",

@@ -34,6 +34,10 @@ def mock(
     velocity_error: Annotated[float, Option(metavar="KM/S", help="Of v_los.")] = 0.0,
     pm_error: Annotated[float, Option(metavar="MAS/YR", help="Heliocentric only.")] = 0.0,
     interloper_fraction: Annotated[float, Option(help="Projected only, with --vmax.")] = 0.0,
+    departures: Annotated[
+        bool,
+        Option("--departures", help="Draw each halo's kind of tracer and its departures too."),
+    ] = False,
     h0: shared.H0 = 70.0,
     redshift: shared.Redshift = 0.0,
     omega_m: shared.OmegaM = 0.3,
@@ -72,6 +76,7 @@ def mock(
         errors=th.MockErrors(distance_error, velocity_error, pm_error),
         interloper_fraction=interloper_fraction,
         seed=seed,
+        departures=departures,
     )
     columns = ({"halo": drawn.halo} if halos > 1 else {}) | drawn.columns
     if observables != "heliocentric":  # so that `fit` needs no flags for the window

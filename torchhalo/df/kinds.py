@@ -6,18 +6,24 @@ component's mean is its stored one plus `loading @ features`, and only the featu
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from torchhalo.devices import Constant
 from torchhalo.numerics.untraced import untraced
 from torchhalo.observe.effect import Values
+from torchhalo.observe.selection.core import DISPERSION_PER_V200
 from torchhalo.physics import nfw
+from torchhalo.physics.cosmology import Cosmology
 from torchhalo.physics.halo import Halo
 from torchhalo.templates.base import Template
 from torchhalo.templates.departures import (
+    KINDS,
     SHARES,
     UNUSUAL,
     Component,
@@ -26,12 +32,17 @@ from torchhalo.templates.departures import (
 )
 from torchhalo.templates.trends import trends_of
 
-KINDS = tuple(SHARES)
 #: ln of the speed, for each dex in M200.
 SPEED_PER_DEX = nfw.LN10 / 3
 # By the Jeans equation, tracers feel v_circ at about this many times their own radius.
 _FELT_AT, _SPAN = 1.5, 1.0  # and its slope is taken across this range in ln r
+_UNSEEN = 0.05  # of the missed and the steady kinds: the share of a component `UNUSUAL` times as wide
 _UNKNOWN_COMPLETENESS = (0.0, 0.0, 0.0, 3.0, 1.5)  # the widths that it adds
+# Tracers whose mean radius is under this many R200, as their dispersion suggests it, are seldom
+# satellites. The odds of that fall as this power of the radius.
+_INNERMOST, _FALL = 0.04, 4.0
+# Those whose speeds would take over this lg M200, give or take these dex, are a cluster's galaxies.
+_HEAVIEST, _BLUR = 15.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,22 @@ class Family:
         if self.steady:
             return circular_speed(halo, place["log_radius"])
         return satellites_in(halo, place, self.template, self.depth)
+
+
+def log_satellite_odds(
+    log_radius: Tensor, log_dispersion: Tensor, lg_m200: Tensor, cosmology: Cosmology
+) -> Tensor:
+    """ln of a factor on the satellites' shares. `lg_m200` is what the tracers' speeds would need."""
+    r200 = log_dispersion.exp() / (10 * DISPERSION_PER_V200 * cosmology.hubble_rate)
+    satellites = _FALL * (log_radius - (_INNERMOST * r200).log())
+    return logsigmoid(satellites) - logsigmoid((_HEAVIEST - lg_m200) / _BLUR)
+
+
+def log_shares(families: Sequence[Family], log_odds: Tensor) -> tuple[Tensor, ...]:
+    """Of each family's components, [halos, components]. They sum to one."""
+    odds = log_odds[:, None]
+    parts = [one.shares.like(odds).log() + odds * (not one.steady) for one in families]
+    return torch.cat(parts, 1).log_softmax(1).split([part.shape[1] for part in parts], 1)
 
 
 def circular_speed(halo: Halo, log_radius: Tensor) -> Tensor:
@@ -109,21 +136,17 @@ def completed(prior: DeparturePrior, template: Template, depth: float | None) ->
 @functools.lru_cache(maxsize=64)
 @untraced
 def families_of(
-    prior: DeparturePrior, template: Template, depth: float | None, unknown_completeness: bool
+    prior: DeparturePrior, template: Template, depth: float | None, unknown_completeness: bool, table: str
 ) -> tuple[Family, ...]:
-    """The steady states come last."""
-    wider = tuple(tuple(UNUSUAL**2 * x for x in row) for row in prior.covariance)
-    components = [
-        Component("satellites", 1.0, prior.mean, prior.covariance),
-        Component("unusual", 1.0, prior.mean, wider),
-        *completed(prior, template, depth).others,
-    ]
+    """For a kind of `table` in `SHARES`. The steady states come last."""
+    components = _components(completed(prior, template, depth))
+    shares = dict(zip(KINDS, SHARES[table], strict=True))
     added = torch.tensor(_UNKNOWN_COMPLETENESS).double().square().diag() * unknown_completeness
 
     def family(steady: bool, loading: Tensor) -> Family:
         own = [part for part in components if (part.kind == "steady") == steady]
         columns = (
-            [SHARES[part.kind] * part.weight for part in own],
+            [shares[part.kind] * part.weight for part in own],
             [part.mean for part in own],
             (added.new_tensor([part.covariance for part in own]) + added).tolist(),
             loading.tolist(),
@@ -135,3 +158,37 @@ def families_of(
     response = eye.new_tensor(default_kinds(depth is not None).response)
     steady = family(True, torch.stack([eye[0], response], 1))
     return (steady,) if prior.steady_only else (family(False, eye), steady)
+
+
+def _components(prior: DeparturePrior) -> list[Component]:
+    """The stored ones, with a wide one for each kind that holds what training never saw."""
+    mean, covariance = (torch.tensor(x, dtype=torch.float64) for x in (prior.mean, prior.covariance))
+
+    def in_density(part: Component) -> Component:
+        """A survey's gaps change no velocity at any radius."""
+        own = covariance.new_tensor(part.covariance)[3:, 3:]
+        joined = torch.block_diag(covariance[:3, :3], own)
+        return _component(part.kind, part.weight, [*prior.mean[:3], *part.mean[3:]], joined)
+
+    found = [
+        _component("satellites", 1.0, mean, covariance),
+        _component("unusual", 1.0, mean, UNUSUAL**2 * covariance),
+        *(part for part in prior.others if part.kind == "dark"),
+    ]
+    for kind in ("missed", "steady"):
+        parts = [part for part in prior.others if part.kind == kind]
+        parts = [*(replace(x, weight=x.weight * (1 - _UNSEEN)) for x in parts), _widened(parts)]
+        found += map(in_density, parts) if kind == "missed" else parts
+    return found
+
+
+def _widened(parts: Sequence[Component]) -> Component:
+    columns = zip(*((one.weight, one.mean, one.covariance) for one in parts), strict=True)
+    weight, mean, covariance = (torch.tensor(x, dtype=torch.float64) for x in columns)
+    offset = mean - weight @ mean
+    spread = (weight[:, None, None] * (covariance + offset[:, None] * offset[..., None])).sum(0)
+    return _component(parts[0].kind, _UNSEEN, weight @ mean, UNUSUAL**2 * spread)
+
+
+def _component(kind: str, weight: float, mean: Any, covariance: Tensor) -> Component:
+    return Component(kind, weight, tuple(map(float, mean)), tuple(map(tuple, covariance.tolist())))

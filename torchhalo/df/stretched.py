@@ -1,6 +1,5 @@
 """The default DF: a template in units that the tracers set, stretched by five numbers."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,24 +9,22 @@ from torch import Tensor
 
 from torchhalo.df.base import DF
 from torchhalo.df.cylinder import StretchedMixture
-from torchhalo.df.kinds import Family, families_of
+from torchhalo.df.kinds import Family, families_of, log_satellite_odds
 from torchhalo.df.stretch import OUTLIERS, Stretch
 from torchhalo.effects.moving_centre import UsualCentre, centre_of
 from torchhalo.effects.stellar_mass import StellarMass, bright_variance
 from torchhalo.numerics.segments import segment_sum
 from torchhalo.observe.effect import Effect, Values
 from torchhalo.observe.likelihood import Likelihood, unit_offsets
+from torchhalo.observe.population import Population
 from torchhalo.observe.selected import Selected
 from torchhalo.observe.terms import HostState, Term, sum_over_nodes
-from torchhalo.physics import nfw
 from torchhalo.physics.halo import Halo
 from torchhalo.templates.base import Template
 from torchhalo.templates.departures import DeparturePrior, default_kinds
 from torchhalo.templates.trends import trends_of
 
-# Tracers whose mean radius is under this many R200 are seldom satellites, and their odds fall as
-# this power of it.
-_INNERMOST, _FALL = 0.05, 4.0
+_TABLES = {"heliocentric": "from the Sun", "projected": "projected"}  # as `SHARES` names them
 
 
 @dataclass(frozen=True)
@@ -36,6 +33,28 @@ class StretchedDF(DF):
 
     template: Template
     stretch: Stretch
+    table: str  # its kind, as `SHARES` names them
+    prior: DeparturePrior
+    unknown_completeness: bool
+
+    @classmethod
+    def of(
+        cls, place: int, population: Population, frame: str, mstar: bool, depth: float | None
+    ) -> "StretchedDF":
+        """For the population at this `place` in a model, whose table may have stellar masses."""
+        template, info = population.template, population.template.info
+        table = _TABLES.get(frame, "with stellar masses" if mstar else "host-centred")
+        if frame == "projected":
+            depth, prior = depth or info.depth, info.projected_departures or default_kinds(True).prior
+        else:
+            depth, prior = None, (info.mstar_departures if mstar else None) or info.departures
+        unknown = population.selection.has_unknown_completeness
+        return cls(template, Stretch(place, depth), table, prior, unknown)
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        depth, unknown = self.stretch.depth, self.unknown_completeness
+        return families_of(self.prior, self.template, depth, unknown, self.table)
 
     @property
     def effects(self) -> tuple[Effect, ...]:
@@ -58,25 +77,17 @@ class StretchedDF(DF):
             fixed |= {"interloper_fraction": zero + OUTLIERS, "log_neighbours": zero - 30}
         return StretchedMixture.of(replace(likelihood, fixed=fixed), selected, self.stretch)
 
-    def prior(self, selected: Selected) -> DeparturePrior:
-        info = self.template.info
-        if self.stretch.depth is not None:
-            return info.projected_departures or default_kinds(True).prior
-        uses_mstar = StellarMass() in selected.options.effects
-        return (info.mstar_departures if uses_mstar else None) or info.departures
-
-    def families(self, selected: Selected) -> tuple[Family, ...]:
-        unknown = selected.population.selection.has_unknown_completeness
-        return families_of(self.prior(selected), self.template, self.stretch.depth, unknown)
-
     def unseen_variance(self, selected: Selected, lg_m200: Tensor) -> Tensor:
-        variance = torch.full_like(lg_m200, self.prior(selected).scatter ** 2)
-        if self.stretch.depth is not None and selected.options.outsiders:
-            count = segment_sum(selected.observed.components, selected.tracers.halo, len(lg_m200))
-            return variance.maximum(self.template.info.cylinder.mass_scatter(count) ** 2)
-        if StellarMass() in selected.options.effects:
-            return variance + bright_variance(selected, lg_m200)
-        return variance
+        count = segment_sum(selected.observed.components, selected.tracers.halo, len(lg_m200))
+        variance = self.unseen_scatter(count, selected.options.outsiders) ** 2
+        bright = StellarMass() in selected.options.effects
+        return variance + bright_variance(selected, lg_m200) if bright else variance
+
+    def unseen_scatter(self, count: Tensor, interlopers: bool) -> Tensor:
+        """[halos], in dex. Among interlopers it falls with the `count` of velocities."""
+        if self.stretch.depth is not None and interlopers:
+            return self.template.info.cylinder.mass_scatter(count).clamp(min=self.prior.scatter)
+        return torch.full_like(count, self.prior.scatter)
 
     def origin(self, likelihood: Likelihood) -> Tensor:
         """[halos, 5]: the tracers' own numbers, as `kinds` counts them, where all five are zero."""
@@ -134,15 +145,15 @@ class StretchedDF(DF):
             "length_shift": log_radius - trends.log_pivot - log_r_s - length_offset,
             "speed_start": log_dispersion - trends.at_pivot[0] - log_v_s - speed_offset,
         }
-        if selected.core is not None:
+        # An older file's slowing was calibrated for another fit.
+        if selected.core is not None and info.projected_departures is not None:
             speed_offset = speed_offset + info.cylinder.log_speed(selected.core.richness)
-        depth = log_radius - nfw.log_r200(guess["lg_m200"], cosmology) - math.log(_INNERMOST)
         return found | {
             "log_radius": log_radius,
             "log_dispersion": log_dispersion,
             "length_offset": length_offset,
             "speed_offset": speed_offset,
-            "log_satellite_odds": torch.nn.functional.logsigmoid(_FALL * depth),
+            "log_satellite_odds": log_satellite_odds(log_radius, log_dispersion, guess["lg_m200"], cosmology),
         }
 
 

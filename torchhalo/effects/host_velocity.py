@@ -85,6 +85,12 @@ class HostVelocity(Effect):
                 "that the velocities are relative to it"
             )  # fmt: skip
 
+    def drawn(self, size: int, generator: torch.Generator) -> dict[str, Tensor]:
+        """So many offsets from the prior, by name."""
+        normal = torch.randn(1 + _FREEDOM, size, generator=generator, dtype=torch.float64)
+        student = normal[0] * normal[1:].square().mean(0).rsqrt()
+        return {_OFFSET.name: (self.error or _USUAL_ERROR) * student}
+
     def mock_observed(
         self, columns: Values, found: Tensor, truth: Values, uniform: Callable[[], Tensor]
     ) -> tuple[Values, Tensor]:

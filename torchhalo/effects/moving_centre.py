@@ -92,6 +92,16 @@ class MovingCentre(Effect):
         x = (best.x + shift).clamp(lower, upper)
         return replace(best, x=x, value=posterior.derivatives(x)[0])
 
+    def drawn(self, size: int, generator: torch.Generator) -> dict[str, Tensor]:
+        """So many velocities from the prior, by name.
+
+        Args:
+            size: how many.
+            generator: of the random numbers, on the CPU.
+        """
+        normal = torch.randn(3, size, generator=generator, dtype=torch.float64)
+        return {name: self.mean[k] + self.sigma * normal[k] for k, name in enumerate(NAMES)}
+
     def mock_motion(self, position: Tensor, velocity: Tensor, truth: Values) -> Tensor:
         return velocity + torch.stack([truth[name] for name in NAMES], -1)
 

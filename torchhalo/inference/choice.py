@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
-from torchhalo.numerics.segments import segment_sum
+from torchhalo.numerics.segments import segment_range, segment_sum
 from torchhalo.observe.freedom import Freedom
+from torchhalo.observe.nodes.face_value import FaceValue
 from torchhalo.observe.population import Options, Population
+from torchhalo.observe.selection.windows import apply_selection
 from torchhalo.templates.base import Template
 from torchhalo.templates.library import load_template
 
 GALAXIES, SUBHALOS, _CYLINDERS = "galaxies", "subhalos", "groups"
+_WIDEST_MILKY_WAY = 350.0  # kpc: beyond such a window `galaxies` takes the place of `elvis`
 _FAINTEST_GALAXY = 1e6  # Msun: the simulations behind `galaxies` resolve none below
 # A template that was found to be adapted has the same likelihood as one that was not.
 _DF = (Freedom.RIGID, Freedom.RIGID, Freedom.FREE)
@@ -78,7 +81,8 @@ def from_columns(
 ) -> tuple[Choice, Tensor]:
     """The templates that were named or that a table calls for, and where there is neither.
 
-    There a rigid fit goes on to compare templates. Any other takes `galaxies`, at any mass.
+    There a rigid fit goes on to compare templates. Any other goes by the size of the window, so
+    that no change in the rows makes a halo jump from one template to the other.
     """
     choice = Choice.of(populations, tables[0].n_halos, tables[0].device)
     undecided = torch.zeros_like(choice.index, dtype=torch.bool)
@@ -89,8 +93,19 @@ def from_columns(
             where[:, k] = halos
             choice, undecided = choice.with_template(load_template(name), where), undecided & ~where
     if not rigid and undecided.any():
-        choice = choice.with_template(load_template(GALAXIES), undecided)
+        reach = [_reach(table, one, options) for table, one in zip(tables, populations, strict=True)]
+        wide = torch.stack(reach, 1).nan_to_num().amax(1, keepdim=True) > _WIDEST_MILKY_WAY
+        choice = choice.with_template(load_template(GALAXIES), undecided & wide)
     return choice, undecided
+
+
+@torch.no_grad()
+def _reach(table: Tracers, population: Population, options: Options) -> Tensor:
+    """[halos]: the window's outer radius, unless it runs far beyond the tracers."""
+    radius = FaceValue.of(table, options.sun, options.pm_error_floor).radius
+    windows = apply_selection(population.selection, table, radius, slice(None), False)
+    limit = windows.per_row["rmax"] if "rmax" in windows.per_row else windows.per_halo["rmax"][table.halo]
+    return segment_range(limit.minimum(2 * radius) * windows.inside, table.halo, table.n_halos)[1]
 
 
 def _known_tracers(table: Tracers, options: Options) -> dict[str, Tensor | bool]:

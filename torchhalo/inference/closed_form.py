@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhalo.df.kinds import SPEED_PER_DEX, Family
+from torchhalo.df.kinds import SPEED_PER_DEX, Family, log_shares
 from torchhalo.inference.climb import Climb, bounded, from_logit, to_logit
 from torchhalo.inference.problem import Chunk
 from torchhalo.numerics import jet
@@ -105,7 +105,7 @@ class ClosedForm:
         precision = torch.linalg.inv_ex(of_given).inverse
         populations, unseen = [], []
         for n, (k, df) in enumerate(chunk.stretched):
-            own, selected = slice(len(NAMES) * n, len(NAMES) * (n + 1)), chunk.selected[k]
+            own = slice(len(NAMES) * n, len(NAMES) * (n + 1))
             cross = climb.covariance[:, own][..., places]
             slopes = cross @ precision
             measured = torch.cat([climb.mean[:, own, None], slopes], -1)
@@ -113,9 +113,9 @@ class ClosedForm:
             noise = climb.covariance[:, own, own] - slopes @ cross.mT
             noise = noise + torch.nn.functional.pad(unseen[-1][:, None, None], (0, 4, 0, 4))
 
-            fixed, families = chunk.posterior.likelihoods[k].fixed, df.families(selected)
+            fixed, families = chunk.posterior.likelihoods[k].fixed, df.families
             place = {name: fixed[name].double() for name in _PLACE}
-            shares = _log_shares(families, fixed["log_satellite_odds"].double())
+            shares = log_shares(families, fixed["log_satellite_odds"].double())
             pairs = zip(families, shares, strict=True)
             populations.append(tuple(Components.of(x, place, y, measured, noise) for x, y in pairs))
 
@@ -184,8 +184,3 @@ class ClosedForm:
         )
 
 
-def _log_shares(families: Sequence[Family], log_satellite_odds: Tensor) -> tuple[Tensor, ...]:
-    """Of each family's components, [halos, components]. They sum to one."""
-    odds = log_satellite_odds[:, None]
-    parts = [one.shares.like(odds).log() + odds * (not one.steady) for one in families]
-    return torch.cat(parts, 1).log_softmax(1).split([part.shape[1] for part in parts], 1)

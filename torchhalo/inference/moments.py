@@ -13,13 +13,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchhalo.df.kinds import KINDS
 from torchhalo.inference.closed_form import ClosedForm, Components, outer
 from torchhalo.inference.parameters import LG_C, parameters_of
 from torchhalo.inference.priors import Prior, log_prior_of
 from torchhalo.numerics.cubature import Moments, adaptive_moments
 from torchhalo.numerics.lattice import normal_lattice
 from torchhalo.numerics.newton import box_of
+from torchhalo.templates.departures import KINDS
 from torchhalo.templates.info import MassConcentration
 
 _PROBE, _WIDEST = 0.1, 1.0  # dex: the step that finds where to start, and the most width it takes

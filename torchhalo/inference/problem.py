@@ -12,8 +12,8 @@ from torchhalo.data.tracers import Tracers, halo_ranges
 from torchhalo.df.base import DF
 from torchhalo.df.free import FreeDF, MassOffset, offset_width
 from torchhalo.df.rigid import RigidDF
-from torchhalo.df.stretch import Stretch
 from torchhalo.df.stretched import StretchedDF
+from torchhalo.effects.stellar_mass import StellarMass
 from torchhalo.errors import InputError, some
 from torchhalo.inference.choice import Choice
 from torchhalo.inference.parameters import parameters_of
@@ -129,9 +129,8 @@ class Problem:
             elif self.rigid:
                 found.append(RigidDF(own.template))
             else:
-                depth = self.options.depth or own.template.info.depth
-                stretch = Stretch(k, depth if table.frame == "projected" else None)
-                found.append(StretchedDF(own.template, stretch))
+                mstar = StellarMass().applies(table, own.template)
+                found.append(StretchedDF.of(k, own, table.frame, mstar, self.options.depth))
         return tuple(found)
 
     @functools.cached_property

@@ -175,8 +175,8 @@ def _described(
     chunk: Chunk, climb: Climb, closed: ClosedForm, moments: Moments, mean: Tensor, first: int
 ) -> list[Described]:
     halo, found = closed.mass_model.at(mean), []
-    for n, (k, df) in enumerate(chunk.stretched):
-        own, prior = slice(len(NAMES) * n, len(NAMES) * (n + 1)), df.prior(chunk.selected[k])
+    for n, (_, df) in enumerate(chunk.stretched):
+        own, prior = slice(len(NAMES) * n, len(NAMES) * (n + 1)), df.prior
         place = closed.populations[n][0].place
         expected = satellites_in(halo, place, df.template, df.stretch.depth)
         variance = climb.covariance[:, own, own] + mean.new_tensor(prior.covariance)

@@ -310,6 +310,13 @@ class Fit(Masses, Adopted):
         ]
 
     @property
+    def _has_other_reading(self) -> Tensor:
+        """Whether the mass for a mere steady state differs from the fit's by over its error."""
+        if self.lg_m200_steady is None:
+            return torch.zeros_like(self.converged)
+        return (self.lg_m200_steady - self.lg_m200).abs() > self.lg_m200_err_total
+
+    @property
     def _scatter(self) -> Tensor:
         """What total errors add in quadrature to those of lg M200 and lg c, [2]."""
         if self.halo_scatter is not None:

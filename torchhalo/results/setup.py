@@ -8,6 +8,8 @@ from torchhalo.inference.problem import Problem
 from torchhalo.observe.selection.windows import Flag
 from torchhalo.results.fit import Fit
 
+_MOST_NAMED = 100
+
 
 def with_setup(fit: Fit, problem: Problem) -> Fit:
     own = fit.tracer_flags.split([len(table) for table in problem.tables])
@@ -18,6 +20,7 @@ def with_setup(fit: Fit, problem: Problem) -> Fit:
             "columns": [list(column) for column in table.origin.columns],
             "notes": list(table.origin.notes),
             "automatic": population.automatic,
+            "outliers": table.describe(flags & Flag.OUTLIER > 0)[:_MOST_NAMED],
             "with_lmc": table.describe(flags & Flag.LMC_MEMBER > 0),
         }
         for table, population, flags in zip(problem.tables, problem.populations, own, strict=True)

@@ -10,9 +10,19 @@ from typing import Any
 #: In order: ln of a factor on all speeds, its slope in ln r, ln of the stretch of radial against
 #: tangential velocities, and the linear and quadratic change of ln(density) in ln r.
 NAMES = ("speed_shift", "speed_slope", "radial_stretch", "density_slope", "density_curve")
-#: The prior probability of each kind of tracer. Unusual satellites depart `UNUSUAL` times as far.
-SHARES = {"satellites": 0.72, "unusual": 0.08, "missed": 0.05, "dark": 0.05, "steady": 0.10}
+#: The kinds of tracer. Unusual satellites depart `UNUSUAL` times as far as the others.
+KINDS = ("satellites", "unusual", "missed", "dark", "steady")
+#: Their prior probabilities, for each kind of table. Surveys on the sky are seldom complete, and
+#: only galaxies have stellar masses.
+SHARES = {
+    "host-centred": (0.675, 0.08, 0.015, 0.09, 0.14),
+    "with stellar masses": (0.75, 0.15, 0.07, 0.01, 0.02),
+    "from the Sun": (0.40, 0.05, 0.52, 0.01, 0.02),
+    "projected": (0.65, 0.08, 0.15, 0.06, 0.06),
+}
 UNUSUAL = 2.0
+#: In dex, what no data can show of tracers that are known to be a steady state.
+STEADY_SCATTER = 0.025
 DEFAULTS = Path(__file__).with_suffix(".json")
 
 Vector = tuple[float, ...]

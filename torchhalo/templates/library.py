@@ -12,9 +12,10 @@ from torchhalo.errors import InputError
 from torchhalo.files import PathLike
 from torchhalo.numerics.untraced import untraced
 from torchhalo.templates.base import TEMPLATE_FORMAT, Template
+from torchhalo.templates.departures import STEADY_SCATTER
 from torchhalo.templates.flow import FlowTemplate
 from torchhalo.templates.free import FREE, FreeTemplate
-from torchhalo.templates.info import MassConcentration, TemplateInfo
+from torchhalo.templates.info import TemplateInfo
 from torchhalo.templates.spline import SplineTemplate
 
 DEFAULT_TEMPLATE, STEADY = "elvis", "steady"
@@ -74,14 +75,14 @@ def _steady() -> Template:
     """The default's steady states alone. They hold at any mass and radius, and know no `mstar`."""
     template = _shipped("galaxies")
     info = template.info
+    alone: dict[str, Any] = {"steady_only": True, "scatter": STEADY_SCATTER}
     assert info.projected_departures is not None
     return template.with_info(
         name=STEADY,
         credit="",
-        concentration=MassConcentration(),
         mstar_response=None,
-        departures=replace(info.departures, steady_only=True),
-        projected_departures=replace(info.projected_departures, steady_only=True),
+        departures=replace(info.departures, **alone),
+        projected_departures=replace(info.projected_departures, **alone),
         cylinder=replace(info.cylinder, scatter=0.0),
         shifts={},
     )

@@ -17,6 +17,7 @@ from torchhalo.model import HaloModel
 from torchhalo.observe.selection.parts import RadialWindow, VelocityWindow
 from torchhalo.results.fit import Fit
 from torchhalo.templates.base import Template
+from torchhalo.templates.departures import default_kinds
 from torchhalo.templates.library import load_template
 from torchhalo.training.cylinder import (
     RADII,
@@ -47,6 +48,8 @@ def train_cylinder(template: PathLike | Template, simulation: Simulation) -> Tem
         >>> train_cylinder("tng100", simulation).save("groups.h5")  # doctest: +SKIP
     """
     template, hosts = load_template(template), group_hosts(simulation)
+    prior = template.info.projected_departures or default_kinds(True).prior
+    template = template.with_info(projected_departures=prior)
     cylinder = fit_interlopers(hosts, template.info.depth)
     views = Views(hosts, _WINDOW, None)
     for _ in range(_ROUNDS):  # slow the members until the median mass is right

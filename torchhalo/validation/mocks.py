@@ -3,24 +3,30 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchhalo.data.tracers import Tracers
+from torchhalo.df.stretched import StretchedDF
+from torchhalo.effects.host_velocity import HostVelocity
 from torchhalo.effects.interlopers import Interlopers
-from torchhalo.effects.moving_centre import MovingCentre
+from torchhalo.effects.moving_centre import MovingCentre, UsualCentre
 from torchhalo.errors import InputError
 from torchhalo.model import HaloModel
 from torchhalo.observe.effect import Effect
 from torchhalo.observe.likelihood import halo_of, state_of
 from torchhalo.observe.selection.parts import Selection
+from torchhalo.physics.halo import Halo
 from torchhalo.physics.mass_model import MassModel
 from torchhalo.results.df.result import TracerDF
 from torchhalo.results.fit import Fit
 from torchhalo.templates.sampling import sample_scaled
 from torchhalo.units import strip_units
+from torchhalo.validation.departed import Departed
 from torchhalo.validation.draws import OBSERVABLES, observe
 from torchhalo.validation.fitted import Fitted
 
@@ -67,6 +73,7 @@ def mock_tracers(
     interloper_fraction: float | None = None,
     seed: int = 0,
     truth: Mapping[str, Any] | None = None,
+    departures: bool = False,
 ) -> Tracers:
     """Tracers of one halo, or of one for each `lg_m200`, as a model's selection would find them.
 
@@ -85,6 +92,8 @@ def mock_tracers(
         seed: fixes the draws.
         truth: the parameters and columns of the model's effects by name, such as `centre_vx` in
             km/s. Each broadcasts to [halos, tracers]. A parameter left out takes its start.
+        departures: draw each halo's kind of tracer, its departures from the template and its
+            centre's velocity from the prior of a default fit, with a few outliers.
 
     Example:
         >>> import torchhalo as th
@@ -101,6 +110,8 @@ def mock_tracers(
         if fitted:
             if lg_c is not None:
                 raise InputError("a fit has its own concentration: leave out lg_c.")
+            if departures:
+                raise InputError("a fit has its own departures: leave out `departures`.")
             model, rows = fitted.narrowed(model), fitted.values | fitted.rows(observables)
             if n_tracers is None:
                 counts = fitted.counts
@@ -108,7 +119,7 @@ def mock_tracers(
         elif n_tracers is None:
             raise InputError("give n_tracers, the number in each halo.")
         else:
-            rows = _halos(model, lg_m200, lg_c, generator)
+            rows = _halos(model, lg_m200, lg_c, generator, departures)
         shape = (*rows["lg_c"].shape[:-1], n_tracers)
         selection = model.populations[0].selection
         _check(model, shape, observables, errors, fraction, "vmax" in rows)
@@ -122,6 +133,9 @@ def mock_tracers(
             fraction = rows.get("interloper_fraction", 0.0)  # type: ignore[assignment]
         given = {"interloper_fraction": fraction, **(truth or {})}
         effects = _effects(model, given, bool(interloper_fraction))
+        source: Fitted | Departed | None = fitted
+        if departures:
+            source = _departed(model, rows, given, observables, n_tracers, generator)
         if "centre_vx" in rows and model.centre is None:  # it was marginalised
             effects += (MovingCentre(),)
         starts = {p.name: p.start for effect in effects for p in effect.parameters}
@@ -129,12 +143,10 @@ def mock_tracers(
             name: torch.as_tensor(x, dtype=torch.float64)
             for name, x in (starts | rows | given).items()
         }
-        if observables == "projected":
-            rows["richness"] = torch.as_tensor(n_tracers * (1 - fraction), dtype=torch.float64)
         kept = torch.arange(n_tracers) < (n_tracers if counts is None else counts[..., None])
         rows = {name: x.expand(shape)[kept.expand(shape)] for name, x in rows.items()}
         columns: dict[str, Any] = _Survey(
-            model, effects, observables, errors, generator, fitted
+            model, effects, observables, errors, generator, source
         ).fill(rows)
     if fitted:
         return fitted.table(columns, rows["place"].long())
@@ -142,7 +154,7 @@ def mock_tracers(
 
 
 def _halos(
-    model: HaloModel, lg_m200: Any, lg_c: Any, generator: torch.Generator
+    model: HaloModel, lg_m200: Any, lg_c: Any, generator: torch.Generator, departures: bool
 ) -> dict[str, Tensor]:
     """The parameters and the window of each, [halos, 1] or [1]."""
     mass = torch.as_tensor(lg_m200, dtype=torch.float64)
@@ -154,10 +166,48 @@ def _halos(
         raise InputError("lg M must lie between 8 and 17, and lg c between 0 and 2.")
     if mass.ndim > 1:
         raise InputError("lg_m200 must be a number or a list of them.")
-    if not model.mass_model.is_bare_nfw:
-        raise InputError("mocks need a bare NFW halo, in which a template is steady, or a fit.")
+    if not (model.mass_model.is_bare_nfw or departures):
+        raise InputError(
+            "mocks need a bare NFW halo, in which a template is steady; or a fit; or departures=True."
+        )
+    if model.template.info.departures.steady_only and not departures:
+        raise InputError("steady states have no one f to draw from: give departures=True.")
     limits = _limits(model.populations[0].selection, mass.shape)
     return {"lg_m200": mass[..., None], "lg_c": c[..., None]} | limits
+
+
+def _departed(
+    model: HaloModel,
+    rows: dict[str, Tensor],
+    given: Mapping[str, Any],
+    observables: str,
+    n_tracers: int,
+    generator: torch.Generator,
+) -> Departed:
+    """Each halo's DF. Its `place` and the velocity of its centre are added to the `rows`."""
+    if model.template.kind == "free":
+        raise InputError("the free DF has no prior to draw from; name a template, or steady.")
+    shape, population = rows["lg_c"].shape, model.populations[0]
+    names = ("lg_m200", "lg_c", "rmin", "rmax")
+    lg_m200, lg_c, *window = (rows[name].expand(shape).flatten() for name in names)
+    own = {p.name: torch.full_like(lg_c, p.start) for p in model.mass_model.parameters}
+    frame = observables if observables in ("projected", "heliocentric") else "cartesian"
+    df = StretchedDF.of(0, population, frame, "mstar" in given, model.depth)
+    outsiders = any(effect.admits_outsiders for effect in model.effects)
+    scatter = df.unseen_scatter(torch.full_like(lg_c, n_tracers), outsiders)
+    halo = model.mass_model.halo(lg_m200, lg_c, **own)
+    departed = Departed.of(df, halo, (window[0], window[1]), population.selection, scatter, generator)
+
+    drawn = {"place": torch.arange(len(lg_c))}
+    for effect in model.effects:
+        if frame == "projected" and isinstance(effect, HostVelocity):
+            drawn |= effect.drawn(len(lg_c), generator)
+        elif frame != "projected" and isinstance(effect, MovingCentre):
+            drawn |= effect.drawn(len(lg_c), generator)
+        elif observables in ("full", "heliocentric") and isinstance(effect, UsualCentre):
+            drawn |= departed.centres(generator)
+    rows |= {name: x.view(shape) for name, x in drawn.items()}
+    return departed
 
 
 @dataclass(frozen=True)
@@ -167,7 +217,7 @@ class _Survey:
     observables: str
     errors: MockErrors
     generator: torch.Generator
-    fitted: Fitted | None
+    source: Fitted | Departed | None  # None for the template as it is
 
     def fill(self, rows: dict[str, Tensor]) -> dict[str, Tensor]:
         """Draw each row again until the survey finds it."""
@@ -189,22 +239,32 @@ class _Survey:
 
     def _draw(self, rows: dict[str, Tensor]) -> tuple[dict[str, Tensor], Tensor]:
         model, selection = self.model, self.model.populations[0].selection
-        halo, rest = halo_of(rows, MassModel(model.cosmology), () if self.fitted else self.effects)
-        depth = rows["depth"] if self.fitted else halo.r200 * model.depth
+        fitted, flat = isinstance(self.source, Fitted), self.observables == "projected"
+        halo, rest = halo_of(rows, MassModel(model.cosmology), () if fitted else self.effects)
+        depth = rows["depth"] if fitted else halo.r200 * model.depth
+        flat &= isinstance(self.source, Departed)  # which is drawn on the sky itself
         # Errors carry tracers across the window's edges, so the draws start from a wider range.
         factor, sun = math.exp(4 * self.errors.distance), model.sun.distance
         low = ((rows["rmin"] + sun) / factor - sun).clamp(min=0)
         high = (rows["rmax"] + sun) * factor - sun
-        high = high.hypot(depth) if self.observables == "projected" else high
-        if self.fitted:
-            r, v_r, v_t = self.fitted.draw(rows["place"].long(), low, high, self.generator)
+        high = high.hypot(depth) if self.observables == "projected" and not flat else high
+        if isinstance(self.source, Fitted):
+            r, v_r, v_t = self.source.draw(rows["place"].long(), low, high, self.generator)
         else:
             state = state_of(halo, rest, model.template, self.effects)
             length, speed = state["log_r_s"].exp(), state["log_v_s"].exp()
-            r, v_r, v_t = sample_scaled(model.template, low / length, high / length, self.generator)
+            if self.source is None:
+                draw = partial(sample_scaled, model.template)
+            else:  # it has the halo's units already, and lacks only what effects do to them
+                units = model.template.info.scaling.units(Halo(rows["lg_m200"], rows["lg_c"], model.cosmology))
+                length, speed = length / units[0], speed / units[1]
+                draw = partial(self.source.draw, rows["place"].long())
+            r, v_r, v_t = draw(low / length, high / length, self.generator)
             r, v_r, v_t = r * length, v_r * speed, v_t * speed
         outward, across = self._directions(len(r))
         position, velocity = r[:, None] * outward, v_r[:, None] * outward + v_t[:, None] * across
+        if flat:
+            position, velocity = (pad(x[:, None], gaps) for x, gaps in ((r, (0, 2)), (v_r, (2, 0))))
         for effect in self.effects:
             velocity = effect.mock_motion(position, velocity, rows)
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchhalo.df.kinds import KINDS
 from torchhalo.df.stretched import StretchedDF
 from torchhalo.inference.checks.measured import WIDEST_ERROR
 from torchhalo.inference.checks.projected import doubts
@@ -18,6 +17,7 @@ from torchhalo.observe.selected import Selected
 from torchhalo.observe.selection.windows import Flag
 from torchhalo.physics import nfw
 from torchhalo.physics.halo import Halo
+from torchhalo.templates.departures import KINDS
 from torchhalo.templates.info import TemplateInfo
 
 MASS_MARGIN = 0.5  # dex beyond the training hosts that still counts as in range

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchhalo.df.kinds import KINDS
 from torchhalo.df.rigid import RigidDF
 from torchhalo.inference.checks.projected import projected_departures
 from torchhalo.inference.checks.scaling import scaling_fails
@@ -16,6 +15,7 @@ from torchhalo.inference.checks.template import (
     misfit,
 )
 from torchhalo.inference.solution import Described, Solution
+from torchhalo.templates.departures import KINDS
 
 _FEW = 40
 _UNLIKE = 2 / 3  # the probability from which tracers are flagged as unlike their template

@@ -19,6 +19,9 @@ def template_rows(fit: "Fit", population: int, automatic: bool) -> Iterator[tupl
         if template.kind == "free":
             yield "template", "free: any smooth f(E, L), so only a steady state is assumed"
             return
+        if info.departures.steady_only:
+            yield "template", "steady: any usual steady state, with no tracers missed"
+            return
         chosen = ", chosen for " + ("these tracers" if fit.labels is None else f"{halos:,} halos")
         yield "template", f"{info.name} ({template.kind}, {info.n_hosts} hosts){chosen * automatic}"
         yield from [("credit", info.credit)] * bool(info.credit)
@@ -39,7 +42,8 @@ def template_rows(fit: "Fit", population: int, automatic: bool) -> Iterator[tupl
     if fit.p_incomplete is not None and (missed := fit.p_incomplete[..., population] > 0.5).any():
         where = "" if fit.labels is None else f" in {int(missed.sum()):,} halos"
         yield "", f"distant tracers seem to be missing{where}, and the fit allowed for that"
-        yield "", "(if none are, these tracers are unlike satellites: use --template free)"
+        yield "", "if you know the completeness, give it with --completeness or --survey"
+        yield "", "(if none are, these tracers are unlike satellites: use --template steady)"
 
 
 def steady_rows(fit: "Fit") -> Iterator[tuple[str, str]]:

@@ -70,6 +70,9 @@ def _data(fit: "Fit", population: int, read: Mapping[str, Any]) -> str:
     if with_lmc:
         names = f": {some(read['with_lmc'], 12)}" * (len(read["with_lmc"]) == with_lmc)
         rows.append(("left out", f"{with_lmc:,} that fell in with the LMC{names}"))
+    if count := int((flags & Flag.OUTLIER > 0).sum()):
+        names = f": {some(read['outliers'], 12)}" * (len(read.get("outliers", ())) == count)
+        rows.append(("outliers", f"{count:,} with next to no say in the fit{names}"))
     rows.append(("used", f"{int((~cut).sum()):,}: {', '.join(counts)}"))
     source = fit.settings["sources"][population] or "tracers"
     return f"Data: {source} ({read['frame']})\n" + table(rows, "  ")
@@ -107,7 +110,7 @@ def _result(fit: "Fit", grid: "PosteriorGrid | None") -> str:
     totals = {"lg_m200": fit.lg_m200_err_total, "lg_c": fit.lg_c_err_total}
     (record,) = fit.to_records()
     # Departures mean little one by one, and an adapted DF is described in words.
-    hidden = [name for name in fit.marginalized if not name.startswith(DEPARTURES)]
+    hidden = [name for name in fit.marginalized if not name.startswith((*DEPARTURES, "tilt"))]
     hidden = [x for x in hidden if not (x.startswith("centre_") and fit._all_free)]
     for name in (*fit.names, *(name for name in hidden if f"{name}_err" in hidden)):
         value, error = (
@@ -133,7 +136,19 @@ def _result(fit: "Fit", grid: "PosteriorGrid | None") -> str:
         f"c = {fit.c:.1f}, R200 = {fit.halo.r200:.0f} kpc"
         + (f"   [{status}]" if status else "")
         + _beside_lmc(fit, record)
+        + _if_steady(fit)
         + f"\n{table(lines, '  ')}"
+    )
+
+
+def _if_steady(fit: "Fit") -> str:
+    if not fit._has_other_reading.any():
+        return ""
+    assert fit.lg_m200_steady is not None
+    return (
+        f"\nIf the tracers are stars, clusters or any mere steady state, and none were missed: "
+        f"M200 = {10**fit.lg_m200_steady:.2e} Msun,\nor lg_m200 = {fit.lg_m200_steady:.3f} "
+        f"+-{fit.lg_m200_steady_err:.3f}. The data can hardly tell; if you know, use --template steady."
     )
 
 
@@ -159,6 +174,7 @@ def _batch(fit: "Fit", grid: "PosteriorGrid | None", radii: Sequence[float] | No
     wanted = "lg_m200", "lg_m200_err_total", "lg_m200_lo", "lg_m200_hi", "lg_c", "lg_c_err_total"
     # Most groups of a catalogue are too poor to weigh, and would crowd out the rest.
     shown = sorted(found, key=lambda one: len(found) > _MOST_HALOS and not one.get("measured"))
+    wanted += ("lg_m200_steady",) * bool(fit._has_other_reading.any())  # type: ignore[assignment]
     keys = [key for key in (*wanted, *masses.batch_keys(fit)) if key in found[0]]
     enclosed = [f"M(<{row['r']:g})" for row in found[0].get("enclosed_mass", ())]
     rows = [
@@ -181,11 +197,12 @@ def _batch(fit: "Fit", grid: "PosteriorGrid | None", radii: Sequence[float] | No
 def _systematics(fit: "Fit", tables: Sequence[Mapping[str, Any]]) -> Iterator[str]:
     if fit.scatter is None:
         yield "The template has no calibrated halo-to-halo scatter, so all errors are statistical."
+    elif fit.total_covariance is not None:
+        yield "Total errors include the scatter among halos that no data can show."
     elif fit.halo_scatter is not None:
         ends = dict.fromkeys(f"{x:.3f}" for x in fit.halo_scatter[..., 0].aminmax())
         yield (
-            f"Total errors add {' to '.join(ends)} dex in mass, for the scatter among halos and "
-            "the uncertain kind of DF."
+            f"Total errors add {' to '.join(ends)} dex in mass, for the scatter among halos."
         )
     else:
         yield f"Total errors add a halo-to-halo scatter of {fit.scatter.lg_m200:.3f} dex in mass."
