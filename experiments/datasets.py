@@ -97,7 +97,9 @@ def with_own_dark(template, name, fold):
     if name not in ("galaxies", "subhalos", "tng100"):
         return with_departures(template, hosts)
     seen = [str(host).removeprefix("1:") for host in hosts.names]
-    return with_departures(template, hosts, dark.select_hosts(np.isin(dark.names.astype(str), seen)))
+    return with_departures(
+        template, hosts, dark.select_hosts(np.isin(dark.names.astype(str), seen))
+    )
 
 
 def unseen(name, trained_on):

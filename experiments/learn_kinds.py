@@ -8,8 +8,7 @@ import json
 from dataclasses import asdict, replace
 
 import torch
-from datasets import output_file, simulation
-from torchhalo.training.steady import steady_states
+from datasets import simulation
 
 import torchhalo as th
 from torchhalo.df.kinds import typical_trends
@@ -17,8 +16,9 @@ from torchhalo.templates import departures
 from torchhalo.templates.departures import Component, DeparturePrior
 from torchhalo.training.deconvolution import Noisy
 from torchhalo.training.departures import described, learn_satellites, learned, residuals
+from torchhalo.training.steady import steady_states
 
-STATES, SPLITS = 2000, (4, 3)  # the components start as quantiles of two of the five numbers
+STATES, SPLITS = 2000, (3, 3)  # the components start as quantiles of two of the five numbers
 TEMPLATE = th.load_template("galaxies")
 FIRST = torch.tensor(DeparturePrior().covariance).double()
 
@@ -30,7 +30,9 @@ def component(kind, weight, mean, covariance):
 def started(kind, data, splits, across):
     """Groups in the density's slope, each split again in another number."""
     groups = data.points[:, 3].argsort().chunk(splits[0])
-    groups = [x for rows in groups for x in rows[data.points[rows, across].argsort()].chunk(splits[1])]
+    groups = [
+        x for rows in groups for x in rows[data.points[rows, across].argsort()].chunk(splits[1])
+    ]
     parts = (data.points[rows] for rows in groups)
     return [component(kind, 1 / len(groups), x.mean(0), x.T.cov() / 2 + FIRST / 4) for x in parts]
 

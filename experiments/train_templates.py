@@ -57,7 +57,9 @@ if __name__ == "__main__":
             template = groups() if name == "groups" else build(name)
         else:
             template = th.load_template(name)
-        template = with_departures(template, simulation(TRAINED_ON[name]), simulation("tng-dark"), 2000)
+        template = with_departures(
+            template, simulation(TRAINED_ON[name]), simulation("tng-dark"), 2000
+        )
         if name == "groups":  # what its masses need among interlopers follows from those priors
             template = th.train_cylinder(template, simulation("eagle-box"))
         template.save(ROOT / "checkpoints" / f"{name}.h5")

@@ -142,7 +142,9 @@ class HaloModel:
         if rigid and all(population.freedom == Freedom.FREE for population in self.populations):
             raise InputError("a free DF cannot be rigid: name a template, or leave out `rigid`.")
         if rigid and any(one.template.info.departures.steady_only for one in self.populations):
-            raise InputError("a steady state cannot be rigid: name a template, or leave out `rigid`.")
+            raise InputError(
+                "a steady state cannot be rigid: name a template, or leave out `rigid`."
+            )
         self.priors = resolve_priors(prior, self.template)
         self.centre, self.power_law, self.rigid = centre, power_law, rigid
         built_in: list[Effect | None] = [

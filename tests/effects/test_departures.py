@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.integrate import quad
+from torchhalo.effects.departures import _KNOTS, _log_jeans_factor
 
 import torchhalo as th
 from tests import closed_form, steady
 from tests.helpers import EXACT, mock_columns, tensor
-from torchhalo.effects.departures import _KNOTS, _log_jeans_factor
 from torchhalo.training.departures import learn_departures
 
 WINDOW = th.RadialWindow(30, 300)

@@ -77,7 +77,10 @@ class FreeDF(DF):
 
 def offset_width(dfs: Sequence[DF], samples: Sequence[Selected]) -> dict[str, Tensor]:
     """The constant of `MassOffset`. Free populations count by their numbers of tracers."""
-    like, free = samples[0].radius, [x for x in zip(dfs, samples, strict=True) if isinstance(x[0], FreeDF)]
+    like, free = (
+        samples[0].radius,
+        [x for x in zip(dfs, samples, strict=True) if isinstance(x[0], FreeDF)],
+    )
     count = torch.stack([one.count for _, one in free]).to(like) + 1e-3
     variance = torch.stack([df.unseen_variance(one, like) for df, one in free])
     variance = (variance * count).sum(0) / count.sum(0)

@@ -36,7 +36,9 @@ from torchhalo.templates.trends import trends_of
 SPEED_PER_DEX = nfw.LN10 / 3
 # By the Jeans equation, tracers feel v_circ at about this many times their own radius.
 _FELT_AT, _SPAN = 1.5, 1.0  # and its slope is taken across this range in ln r
-_UNSEEN = 0.05  # of the missed and the steady kinds: the share of a component `UNUSUAL` times as wide
+_UNSEEN = (
+    0.05  # of the missed and the steady kinds: the share of a component `UNUSUAL` times as wide
+)
 _UNKNOWN_COMPLETENESS = (0.0, 0.0, 0.0, 3.0, 1.5)  # the widths that it adds
 # Tracers whose mean radius is under this many R200, as their dispersion suggests it, are seldom
 # satellites. The odds of that fall as this power of the radius.
@@ -136,7 +138,11 @@ def completed(prior: DeparturePrior, template: Template, depth: float | None) ->
 @functools.lru_cache(maxsize=64)
 @untraced
 def families_of(
-    prior: DeparturePrior, template: Template, depth: float | None, unknown_completeness: bool, table: str
+    prior: DeparturePrior,
+    template: Template,
+    depth: float | None,
+    unknown_completeness: bool,
+    table: str,
 ) -> tuple[Family, ...]:
     """For a kind of `table` in `SHARES`. The steady states come last."""
     components = _components(completed(prior, template, depth))
@@ -162,7 +168,9 @@ def families_of(
 
 def _components(prior: DeparturePrior) -> list[Component]:
     """The stored ones, with a wide one for each kind that holds what training never saw."""
-    mean, covariance = (torch.tensor(x, dtype=torch.float64) for x in (prior.mean, prior.covariance))
+    mean, covariance = (
+        torch.tensor(x, dtype=torch.float64) for x in (prior.mean, prior.covariance)
+    )
 
     def in_density(part: Component) -> Component:
         """A survey's gaps change no velocity at any radius."""

@@ -1,5 +1,6 @@
 """The default DF: a template in units that the tracers set, stretched by five numbers."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchhalo.data.tracers import Tracers
 from torchhalo.df.base import DF
 from torchhalo.df.cylinder import StretchedMixture
 from torchhalo.df.kinds import Family, families_of, log_satellite_odds
@@ -16,7 +18,7 @@ from torchhalo.effects.stellar_mass import StellarMass, bright_variance
 from torchhalo.numerics.segments import segment_sum
 from torchhalo.observe.effect import Effect, Values
 from torchhalo.observe.likelihood import Likelihood, unit_offsets
-from torchhalo.observe.population import Population
+from torchhalo.observe.population import Options, Population
 from torchhalo.observe.selected import Selected
 from torchhalo.observe.terms import HostState, Term, sum_over_nodes
 from torchhalo.physics.halo import Halo
@@ -24,6 +26,7 @@ from torchhalo.templates.base import Template
 from torchhalo.templates.departures import DeparturePrior, default_kinds
 from torchhalo.templates.trends import trends_of
 
+_SLOW = 3.0  # dispersions
 _TABLES = {"heliocentric": "from the Sun", "projected": "projected"}  # as `SHARES` names them
 
 
@@ -45,7 +48,10 @@ class StretchedDF(DF):
         template, info = population.template, population.template.info
         table = _TABLES.get(frame, "with stellar masses" if mstar else "host-centred")
         if frame == "projected":
-            depth, prior = depth or info.depth, info.projected_departures or default_kinds(True).prior
+            depth, prior = (
+                depth or info.depth,
+                info.projected_departures or default_kinds(True).prior,
+            )
         else:
             depth, prior = None, (info.mstar_departures if mstar else None) or info.departures
         unknown = population.selection.has_unknown_completeness
@@ -89,6 +95,11 @@ class StretchedDF(DF):
             return self.template.info.cylinder.mass_scatter(count).clamp(min=self.prior.scatter)
         return torch.full_like(count, self.prior.scatter)
 
+    def cost(self, table: Tracers, population: Population, options: Options) -> Tensor:
+        """The default centre's vectors are soon dropped, and so need little room."""
+        effects = tuple(effect for effect in options.effects if effect != UsualCentre())
+        return super().cost(table, population, replace(options, effects=effects))
+
     def origin(self, likelihood: Likelihood) -> Tensor:
         """[halos, 5]: the tracers' own numbers, as `kinds` counts them, where all five are zero."""
         log_dispersion = likelihood.fixed["log_dispersion"]
@@ -115,25 +126,46 @@ class StretchedDF(DF):
         hosts = likelihood.hosts and replace(likelihood.hosts, columns={})
         return _Frozen(self.template, terms, normalizer, likelihood.mass_model, self.effects, hosts)
 
-    def outliers(self, likelihood: Likelihood, values: Values) -> Iterator[tuple[Tensor, Tensor]]:
-        """Rows, and the probability that each is an outlier."""
+    def rough(self, likelihood: Likelihood) -> Likelihood | None:
+        """A frozen likelihood with each row's nodes merged into one. Its peak is a cheap start."""
+        if not isinstance(likelihood, _Frozen) or all(one.n_nodes == 1 for one in likelihood.terms):
+            return None
+        variance = math.exp(2 * trends_of(self.template, None).at_pivot[0])
+
+        def merged(term: Term) -> Term:
+            if term.n_nodes == 1 or "along" not in term.data:
+                return term
+            speed2 = term.data["along"] + term.data["across"]
+            share = (term.data["log_base"] - speed2 / (2 * variance)).softmax(-1)
+            return replace(term, data={k: (x * share).sum(-1, True) for k, x in term.data.items()})
+
+        return replace(likelihood, terms=tuple(map(merged, likelihood.terms)))
+
+    def outliers(
+        self, selected: Selected, likelihood: Likelihood, values: Values
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Rows, and the probability that each is an outlier. Slow ones cannot be, and are spared."""
         if isinstance(likelihood, StretchedMixture):
-            for term, log_p, member in () if likelihood.fitted_shares else likelihood.per_tracer(values):
-                if "listed" not in term.per_row:
-                    yield term.per_row["row"], -(member - log_p).expm1()
+            found = () if likelihood.fitted_shares else likelihood.per_tracer(values)
+            for term, log_p, member in (one for one in found if "listed" not in one[0].per_row):
+                yield term.per_row["row"], -(member - log_p).expm1()
             return
+        fast = selected.observed.speed2 > (_SLOW * selected.dispersion[selected.tracers.halo]) ** 2
         state = likelihood.host_state(values)
-        for term in (block for whole in likelihood.terms for block in whole.blocks(1)):
+        for whole in likelihood.terms:
+            term = whole.select(fast[whole.per_row["row"]].nonzero().flatten())
             host, data = term.host(state), term.data
             if not isinstance(likelihood, _Frozen):
                 data = term.moved(host, data)
                 data = {**data, **self.stretch.in_units(term.density, self.template, host, data)}
-            if "log_outlier" in data:
+            if "log_outlier" in data and len(term):
                 part = self.stretch.log_outlier(term.density, self.template, host, data)
                 part = sum_over_nodes(part + data.get("log_weight", 0.0))
                 yield term.per_row["row"], (part - term.evaluate(self.template, state)).exp()
 
-    def _units(self, selected: Selected, likelihood: Likelihood, guess: Values) -> dict[str, Tensor]:
+    def _units(
+        self, selected: Selected, likelihood: Likelihood, guess: Values
+    ) -> dict[str, Tensor]:
         """The tracers' mean radius becomes the template's usual one, and their dispersion its own."""
         trends, info = trends_of(self.template, self.stretch.depth), self.template.info
         cosmology = selected.options.cosmology
@@ -153,7 +185,9 @@ class StretchedDF(DF):
             "log_dispersion": log_dispersion,
             "length_offset": length_offset,
             "speed_offset": speed_offset,
-            "log_satellite_odds": log_satellite_odds(log_radius, log_dispersion, guess["lg_m200"], cosmology),
+            "log_satellite_odds": log_satellite_odds(
+                log_radius, log_dispersion, guess["lg_m200"], cosmology
+            ),
         }
 
 

@@ -93,7 +93,9 @@ def from_columns(
             where[:, k] = halos
             choice, undecided = choice.with_template(load_template(name), where), undecided & ~where
     if not rigid and undecided.any():
-        reach = [_reach(table, one, options) for table, one in zip(tables, populations, strict=True)]
+        reach = [
+            _reach(table, one, options) for table, one in zip(tables, populations, strict=True)
+        ]
         wide = torch.stack(reach, 1).nan_to_num().amax(1, keepdim=True) > _WIDEST_MILKY_WAY
         choice = choice.with_template(load_template(GALAXIES), undecided & wide)
     return choice, undecided
@@ -104,7 +106,11 @@ def _reach(table: Tracers, population: Population, options: Options) -> Tensor:
     """[halos]: the window's outer radius, unless it runs far beyond the tracers."""
     radius = FaceValue.of(table, options.sun, options.pm_error_floor).radius
     windows = apply_selection(population.selection, table, radius, slice(None), False)
-    limit = windows.per_row["rmax"] if "rmax" in windows.per_row else windows.per_halo["rmax"][table.halo]
+    limit = (
+        windows.per_row["rmax"]
+        if "rmax" in windows.per_row
+        else windows.per_halo["rmax"][table.halo]
+    )
     return segment_range(limit.minimum(2 * radius) * windows.inside, table.halo, table.n_halos)[1]
 
 

@@ -5,6 +5,7 @@ prior on the former that is then divided out. The halo and its prior play no par
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -27,7 +28,7 @@ from torchhalo.templates.departures import NAMES
 # Where the rows say nothing of a combination of the numbers, or the likelihood is convex in it,
 # it gets this share of the search prior's precision.
 _LEAST_INFORMATION = 0.02
-_TOLERANCE = 0.01  # of a step, in units of the longest
+_TOLERANCE = 0.02  # of a step, in units of the longest
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,11 @@ class Climb:
         with torch.no_grad():
             quick = replace(objective, compiled=compiled)
             box = {"lower": lower, "upper": upper, "scale": scale}
+            pairs = zip(chunk.stretched, objective.likelihoods, strict=True)
+            rough = tuple(df.rough(one) or one for (_, df), one in pairs)
+            if any(map(operator.is_not, rough, objective.likelihoods)):
+                near = maximize(replace(objective, likelihoods=rough), start, **box, tolerance=0.1)
+                start = near.x.where(near.converged[:, None], start)
             best = maximize(quick, start.detach(), **box, tolerance=_TOLERANCE)
         best = Maximum(*(x.detach() for x in vars(best).values()))
         sound = best.covariance.isfinite().all((1, 2)) & best.value.isfinite()
@@ -97,7 +103,9 @@ class _Objective(Posterior):
     def of(cls, chunk: Chunk) -> tuple["_Objective", Tensor]:
         """It, and its starting point."""
         whole, guess = chunk.posterior, chunk.guess
-        acting = [effect for k, _ in chunk.stretched for effect in chunk.selected[k].options.effects]
+        acting = [
+            effect for k, _ in chunk.stretched for effect in chunk.selected[k].options.effects
+        ]
         effects = sorted((e for e in whole.effects if e in acting), key=lambda e: not e.stretches)
         own = tuple(parameter for effect in effects for parameter in effect.parameters)
         start = [
@@ -173,9 +181,14 @@ def _lost_freedom(
     leaves the peak at too low a speed. One that its prior holds takes only a part of one.
     """
     size, variance = len(NAMES), best.covariance.diagonal(dim1=1, dim2=2)
-    held = variance[:, : size * len(stretched)].unflatten(1, (-1, size)) / variance.new_tensor(SEARCH) ** 2
+    held = (
+        variance[:, : size * len(stretched)].unflatten(1, (-1, size))
+        / variance.new_tensor(SEARCH) ** 2
+    )
     lost = (1 - held[..., :3]).clamp(0, 1).sum(-1)
-    lost = lost + torch.stack([x.fixed.get("centre_freedom", 0 * lost[:, 0]) for _, x in stretched], 1)
+    lost = lost + torch.stack(
+        [x.fixed.get("centre_freedom", 0 * lost[:, 0]) for _, x in stretched], 1
+    )
     if moving := [k for k, own in enumerate(objective.own) if own.unit == "km/s"]:
         prior = jet.as_jet(objective.with_prior(best.x)[1])
         shared = sum((1 + prior.part(k, k) * variance[:, k]).clamp(0, 1) for k in moving)

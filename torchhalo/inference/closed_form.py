@@ -21,7 +21,7 @@ from torchhalo.df.kinds import SPEED_PER_DEX, Family, log_shares
 from torchhalo.inference.climb import Climb, bounded, from_logit, to_logit
 from torchhalo.inference.problem import Chunk
 from torchhalo.numerics import jet
-from torchhalo.numerics.mixtures import log_volume, times
+from torchhalo.numerics.mixtures import inverse_and_log_det, log_volume, times
 from torchhalo.numerics.parameter import Parameter
 from torchhalo.observe.effect import Effect, Values
 from torchhalo.observe.likelihood import Evaluator
@@ -52,14 +52,13 @@ class Components:
     ) -> "Components":
         """`measured` [halos, 5, 1 + offsets] holds u, and its slopes by the effects' parameters."""
         mean, loading = family.means.like(noise), family.loading.like(noise)
-        root = torch.linalg.cholesky_ex(noise[:, None] + family.covariances.like(noise)).L
-        precision = torch.cholesky_inverse(root)
-        shape = (*root.shape[:3], -1)
+        precision, log_det = inverse_and_log_det(noise[:, None] + family.covariances.like(noise))
+        shape = (*precision.shape[:3], -1)
         constant = measured[:, None, :, :1] - mean[..., None]
         parts = (constant, -loading.expand(shape), measured[:, None, :, 1:].expand(shape))
         residual = torch.cat(parts, -1)
         score = precision @ residual
-        log_norm = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + len(NAMES) / 2 * math.log(math.tau)
+        log_norm = (log_det + len(NAMES) * math.log(math.tau)) / 2
         spare = (0, residual.shape[-1] - 1) * 2
         height = torch.nn.functional.pad((log_share - log_norm)[..., None, None], spare)
         return cls(family, place, height - residual.mT @ score / 2, score, precision)
@@ -182,5 +181,3 @@ class ClosedForm:
             mass_model=self.mass_model.map(change),
             at_climb={name: change(x) for name, x in self.at_climb.items()},
         )
-
-

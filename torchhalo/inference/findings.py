@@ -82,7 +82,9 @@ def _reported(solution: Solution) -> Columns:
         if df.stretch.depth is not None and "tilt" not in found:
             slope = chunk.posterior.parameters.index(df.stretch.parameters[3])
             found["tilt"] = -described.departures[:, 3] / _ENERGY_PER_LOG_RADIUS
-            found["tilt_err"] = solution.best.covariance[:, slope, slope].sqrt() / _ENERGY_PER_LOG_RADIUS
+            found["tilt_err"] = (
+                solution.best.covariance[:, slope, slope].sqrt() / _ENERGY_PER_LOG_RADIUS
+            )
     return found
 
 

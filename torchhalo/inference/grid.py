@@ -59,7 +59,10 @@ def _peaks(problem: Problem) -> Iterator[tuple[Tensor | slice, tuple[Posterior, 
         else:
             posterior = marginal_of(chunk, climb)
         assert solution.total is not None
-        yield chunk.halos, (posterior, solution.best.x[:, : len(posterior.parameters)], solution.total)
+        yield (
+            chunk.halos,
+            (posterior, solution.best.x[:, : len(posterior.parameters)], solution.total),
+        )
 
 
 def _grid_of(posterior: Posterior, x: Tensor, covariance: Tensor, size: int) -> tuple[Tensor, ...]:
@@ -172,5 +175,3 @@ def trapezoid_weights(axis: Tensor) -> Tensor:
     """The weights of the trapezoid rule."""
     half = axis.diff() / 2
     return pad(half, (1, 0)) + pad(half, (0, 1))
-
-

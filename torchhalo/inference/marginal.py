@@ -27,7 +27,9 @@ class Marginal(Posterior):
     """A posterior whose `parameters` are the first of the `whole`'s."""
 
     whole: Posterior
-    nodes: Tensor  # [nodes, halos, parameters]: values of the hidden ones, after a point of the rest
+    nodes: (
+        Tensor  # [nodes, halos, parameters]: values of the hidden ones, after a point of the rest
+    )
     slope: Tensor  # [halos, hidden, shown]: how the nodes follow the others from that point
     log_weight: Tensor  # [nodes, halos]
 
@@ -51,14 +53,18 @@ class Marginal(Posterior):
 
     def to(self, device: Any) -> "Marginal":
         tensors = {k: getattr(self, k).to(device) for k in ("nodes", "slope", "log_weight")}
-        return replace(self, **vars(super().to(device)) | tensors | {"whole": self.whole.to(device)})
+        return replace(
+            self, **vars(super().to(device)) | tensors | {"whole": self.whole.to(device)}
+        )
 
     def _points(self, x: Tensor) -> Tensor:
         """[..., nodes, halos, parameters]."""
         shown, (lower, upper, _) = x.shape[-1], self.whole.box(x)
         x = x.unsqueeze(-3)
         step = x.clamp(lower[:shown], upper[:shown]) - self.nodes[..., :shown]
-        hidden = (self.nodes[..., shown:] + times(self.slope, step)).clamp(lower[shown:], upper[shown:])
+        hidden = (self.nodes[..., shown:] + times(self.slope, step)).clamp(
+            lower[shown:], upper[shown:]
+        )
         return torch.cat([x.expand(*hidden.shape[:-1], -1), hidden], -1)
 
     def _summed(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -21,7 +21,9 @@ from torchhalo.templates.info import MassConcentration
 _OTHER_LG_C = (0.2, 1.6, 2.0)
 
 
-def peak_of(chunk: Chunk, compiled: Evaluator | None = None, start: Tensor | None = None) -> Maximum:
+def peak_of(
+    chunk: Chunk, compiled: Evaluator | None = None, start: Tensor | None = None
+) -> Maximum:
     """`find_maximum` as a fit reports it, and as a function of the data if they ask for that."""
     with torch.no_grad(), _quick_mode(chunk, compiled):
         best = find_maximum(chunk, compiled, start)

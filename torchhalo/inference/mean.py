@@ -32,6 +32,8 @@ def mean_in_mass(best: Maximum, posterior: Posterior) -> Maximum:
     shift, added = torch.zeros_like(variance), torch.zeros_like(variance)
     shift[used] = (weight * steps).sum(0).nan_to_num()
     added[used] = ((weight * (steps - shift[used]) ** 2).sum(0) - variance[used]).clamp(min=0)
-    covariance = best.covariance + added.nan_to_num()[:, None, None] * ridge[:, None] * ridge[..., None]
+    covariance = (
+        best.covariance + added.nan_to_num()[:, None, None] * ridge[:, None] * ridge[..., None]
+    )
     x = (best.x + shift[:, None] * moved).clamp(lower, upper)
     return replace(best, x=x, covariance=covariance)

@@ -24,7 +24,10 @@ class LastBound:
         # What has a graph, or was made under a transform, serves only the call that made it.
         if any(map(is_traced, tensors)) or torch._C._are_functorch_transforms_active():
             return BoundModel._of(problem)
-        objects += [torch.is_inference_mode_enabled(), [(x.shape, x.dtype, x.device) for x in tensors]]
+        objects += [
+            torch.is_inference_mode_enabled(),
+            [(x.shape, x.dtype, x.device) for x in tensors],
+        ]
         if self._kept is not None and self._kept[0] == objects:
             pairs = zip(self._kept[1], tensors, strict=True)
             if all(((old == new) | (old.isnan() & new.isnan())).all() for old, new in pairs):

@@ -87,7 +87,7 @@ def _moments(
         products = outer(variables, variables)
         terms = components.log_terms(products)
         top = terms.detach().amax(1, keepdim=True)
-        terms = (terms - top).clamp(min=-300).exp()
+        terms = terms.sub_(top).clamp_(min=-300).exp_()
         total = terms.sum(1, keepdim=True)
         log_weight = log_weight + (total.log() + top)[:, 0]
         each.append((variables, products, terms, total))
@@ -113,7 +113,9 @@ def _score_moments(components: Components, squares: Tensor, with_halo: Tensor) -
     flat = score.transpose(1, 2).flatten(2)  # [halos, 5, components x a]
     weighted = squares @ score.mT
     kinds = share.new_tensor([[own == kind for kind in KINDS] for own in components.family.kinds])
-    precision = (share[:, None] @ components.precision.flatten(2)).view_as(components.precision[:, 0])
+    precision = (share[:, None] @ components.precision.flatten(2)).view_as(
+        components.precision[:, 0]
+    )
     return {
         "kinds": share @ kinds,
         "score": weighted[:, :, 0].sum(1),
@@ -134,7 +136,9 @@ def _pooled(parts: Sequence[Moments]) -> Moments:
 
     found = {name: average([part[name] for part in parts]) for name in parts[0]}
     offsets = [part["mean"] - found["mean"] for part in parts]
-    found["covariance"] = found["covariance"] + average([x[:, None] * x[..., None] for x in offsets])
+    found["covariance"] = found["covariance"] + average(
+        [x[:, None] * x[..., None] for x in offsets]
+    )
     pairs = zip(parts, offsets, strict=True)
     between = average([part["score"][..., None] * x[:, None, None] for part, x in pairs])
     return found | {"with_halo": found["with_halo"] + between, "log_total": log_totals.logsumexp(0)}

@@ -138,7 +138,9 @@ class Problem:
         """Each population's options, with its DF's effects and the model's that act on it."""
         found = []
         for df, table in zip(self.dfs, self.tables, strict=True):
-            given = (e for e in self.options.effects if df.takes(e) and e.applies(table, df.template))
+            given = (
+                e for e in self.options.effects if df.takes(e) and e.applies(table, df.template)
+            )
             found.append(replace(self.options, effects=(*df.effects, *given)))
         return found
 
@@ -251,5 +253,3 @@ def _rows_of(table: Tracers, halos: Tensor) -> tuple[Tensor, Tracers]:
     part = table.select(rows)
     part.halo, part.labels, part.faults = renumber(halos)[part.halo], range(int(halos.sum())), {}
     return rows, part
-
-

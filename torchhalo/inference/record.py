@@ -25,7 +25,9 @@ Table = dict[str, Tensor]
 Record = Mapping[str, Tensor]  # by "form/column"
 
 
-def tables_of(solution: Solution, halos: Tensor, wins: Tensor | None) -> Iterator[tuple[str, Table]]:
+def tables_of(
+    solution: Solution, halos: Tensor, wins: Tensor | None
+) -> Iterator[tuple[str, Table]]:
     """The form and the rows of each population, for the halos that `wins` or else for all."""
     chunk, x = solution.chunk, solution.best.x.detach()
     posterior, values = chunk.posterior, chunk.posterior.named(x)
@@ -33,7 +35,10 @@ def tables_of(solution: Solution, halos: Tensor, wins: Tensor | None) -> Iterato
     covariance = solution.best.covariance.detach().nan_to_num()
     covariance = covariance.where(solution.best.converged[:, None, None], torch.nan)
     for k, (df, selected) in enumerate(zip(chunk.dfs, chunk.selected, strict=True)):
-        likelihood, places = posterior.likelihoods[k], [*range(2 + len(posterior.mass_model.parameters))]
+        likelihood, places = (
+            posterior.likelihoods[k],
+            [*range(2 + len(posterior.mass_model.parameters))],
+        )
         if not (kept := (selected.count > 0) & (True if wins is None else wins)).any():
             continue
         table, whole, mean = _place(selected, isinstance(df, FreeDF)), Table(), x
@@ -45,7 +50,11 @@ def tables_of(solution: Solution, halos: Tensor, wins: Tensor | None) -> Iterato
             table["log_r_s"] = fixed["log_radius"] - trends.log_pivot
             table["log_v_s"] = fixed["log_dispersion"] - trends.at_pivot[0]
             if depth is not None:  # it was counted in the template's own R200
-                ratio = df.template.info.typical_r200 * table["log_r_s"].exp() / posterior.mass_model.at(x).r200
+                ratio = (
+                    df.template.info.typical_r200
+                    * table["log_r_s"].exp()
+                    / posterior.mass_model.at(x).r200
+                )
                 form, table["depth"] = "projected", table["depth"] * ratio
         elif isinstance(df, FreeDF):
             assert isinstance(likelihood, RelaxedLikelihood)
@@ -121,5 +130,3 @@ def _place(selected: Selected, free: bool) -> Table:
             like, (selected.options.depth or depth) if projected else math.nan, dtype=torch.float64
         ),
     }
-
-

@@ -54,10 +54,14 @@ def solve(chunk: Chunk, compiled: Evaluator | None = None, start: Tensor | None 
     if MassOffset() not in chunk.posterior.effects:
         return Solution(chunk, best)
     offset = chunk.posterior.parameters.index(*MassOffset().parameters)
-    return Solution(chunk, replace(best, covariance=_given(best.covariance, offset)), best.covariance)
+    return Solution(
+        chunk, replace(best, covariance=_given(best.covariance, offset)), best.covariance
+    )
 
 
-def closed_posterior(chunk: Chunk, climb: Climb, given: Sequence[Parameter] | None = None) -> Posterior:
+def closed_posterior(
+    chunk: Chunk, climb: Climb, given: Sequence[Parameter] | None = None
+) -> Posterior:
     """The chunk's posterior with one closed form in place of all its stretched populations.
 
     The parameters that only those have are summed over, but for the `given`: by default, `params`.
@@ -91,10 +95,15 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
         mean, covariance = moments["mean"], moments["covariance"]
         steady = torch.stack([alone["mean"][:, 0], alone["covariance"][:, 0, 0].sqrt()], 1)
     else:  # beside a free DF, whose likelihood is too dear for a grid
-        outer, places = posterior.parameters, list(map(whole.parameters.index, posterior.parameters))
+        outer, places = (
+            posterior.parameters,
+            list(map(whole.parameters.index, posterior.parameters)),
+        )
         peak = peak_of(replace(chunk, posterior=posterior, start=chunk.start[:, places]))
         mean, covariance = peak.x.double(), peak.covariance.double().nan_to_num()
-        moments = gaussian_moments(closed, mean[:, :size].nan_to_num(12.0), covariance[:, :size, :size])
+        moments = gaussian_moments(
+            closed, mean[:, :size].nan_to_num(12.0), covariance[:, :size, :size]
+        )
         converged = converged & peak.converged
 
     mean, total = _with_climbed(mean, covariance, climb, closed, moments)
@@ -114,7 +123,9 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
     x = mean[:, order].clamp(lower, upper).masked_fill(empty, torch.nan).to(chunk.start)
     statistical, total = (c.detach()[:, order][:, :, order].to(x) for c in (statistical, total))
     at_bound = torch.zeros_like(x, dtype=torch.bool)
-    at_bound[:, 0] = (x[:, 0] - lower[0]).minimum(upper[0] - x[:, 0]) < _AT_BOUND * total[:, 0, 0].sqrt()
+    at_bound[:, 0] = (x[:, 0] - lower[0]).minimum(upper[0] - x[:, 0]) < _AT_BOUND * total[
+        :, 0, 0
+    ].sqrt()
     with torch.no_grad():
         value = posterior.log_prob(x[:, list(map(whole.parameters.index, posterior.parameters))])
     best = Maximum(x, value, statistical, converged & x.isfinite().all(1), at_bound)
@@ -160,14 +171,18 @@ def _from_logits(
             width = covariance[:, k, k, None].clamp(min=1e-12).sqrt()
             values = from_logit(parameter, mean[:, k, None] + width * nodes)[0]
             means[k] = values @ weights
-            factor[:, k] = (((values - means[k][:, None]) / width).square() @ weights).sqrt().detach()
+            factor[:, k] = (
+                (((values - means[k][:, None]) / width).square() @ weights).sqrt().detach()
+            )
     return torch.stack(means, 1), covariance * factor[:, None] * factor[..., None]
 
 
 def _given(covariance: Tensor, k: int) -> Tensor:
     """The covariance if one variable were known."""
     column = covariance[:, k].nan_to_num()
-    return covariance - column[:, None] * column[..., None] / column[:, k, None, None].clamp(min=1e-20)
+    return covariance - column[:, None] * column[..., None] / column[:, k, None, None].clamp(
+        min=1e-20
+    )
 
 
 @torch.no_grad()

@@ -6,18 +6,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-Moments = dict[str, Tensor]  # `log_total`, `mean`, `covariance` and any others, each [problems, ...]
+Moments = dict[
+    str, Tensor
+]  # `log_total`, `mean`, `covariance` and any others, each [problems, ...]
 #: From some problems, their nodes [nodes, problems, dimensions] and ln of each node's volume.
 Integrand = Callable[[Tensor, Tensor, Tensor], Moments]
 
-# The nodes along the first dimension and along each other one, and how many standard deviations
-# they reach. Even steps integrate a bell-shaped function far better than their number suggests.
-_COARSE, _FINE = ((14, 4.5), (6, 3.6)), ((41, 5.0), (17, 4.5))
+# The even steps along the first dimension and along each other one, and how many standard
+# deviations they reach. They integrate a bell shape far better than their number suggests.
+_COARSE, _FINE = ((11, 4.2), (4, 3.0)), ((41, 5.0), (17, 4.5))
 _COARSE_ROUNDS, _ROUNDS = 2, 12
 _MOST_ACROSS = 300  # fine nodes in all the other dimensions together
 # A grid suits a density whose mean is this near its centre, and whose widths are in these ratios.
-_SHIFT, _RATIOS = 0.8, (0.65, 1.25)
-_NODES_AT_ONCE = 40_000
+_SHIFT, _RATIOS = 0.6, (0.75, 1.2)
+_NODES_AT_ONCE = 50_000
 
 
 def adaptive_moments(
@@ -61,8 +63,8 @@ def adaptive_moments(
 
 def _rule(rule: tuple[tuple[int, float], ...], dimensions: int) -> list[tuple[int, float]]:
     first, (size, reach) = rule
-    size = max(5, min(size, round(_MOST_ACROSS ** (1 / (dimensions - 1)))))
-    return [first, *[(size, min(reach, 0.6 * size))] * (dimensions - 1)]
+    size = max(4, min(size, round(_MOST_ACROSS ** (1 / (dimensions - 1)))))
+    return [first, *[(size, min(reach, 0.75 * size))] * (dimensions - 1)]
 
 
 def _factor(covariance: Tensor) -> Tensor:
@@ -77,7 +79,10 @@ def _nodes(
     centres, points, log_volume = list(mean.T), list[Tensor](), mean.new_zeros(())
     for k, (size, reach) in reversed(list(enumerate(rule))):
         width, middle = factor[:, k, k], centres[k].clamp(lower[k], upper[k])
-        low, high = (middle - reach * width).maximum(lower[k]), (middle + reach * width).minimum(upper[k])
+        low, high = (
+            (middle - reach * width).maximum(lower[k]),
+            (middle + reach * width).minimum(upper[k]),
+        )
         along = (torch.arange(size, device=mean.device).to(mean) + 0.5) / size
         along = along.view(-1, *[1] * (len(rule) - k))
         points.insert(0, low + (high - low) * along)

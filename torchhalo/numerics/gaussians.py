@@ -27,5 +27,3 @@ def _erf(x: Tensor) -> Tensor:
         return value.erf()
     slope = (-value.square().clamp(max=60)).exp() * (2 / math.sqrt(math.pi))
     return chain(value.erf(), [x], [slope], {(0, 0): -2 * value * slope})
-
-

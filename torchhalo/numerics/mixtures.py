@@ -1,5 +1,6 @@
 """Gaussians in a few dimensions and their mixtures, one for each of many problems."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -12,6 +13,27 @@ _BISECTIONS = 30
 def log_volume(covariance: Tensor) -> Tensor:
     """ln of the integral of a Gaussian of unit height."""
     return (torch.linalg.slogdet(covariance)[1] + covariance.shape[-1] * math.log(2 * math.pi)) / 2
+
+
+def inverse_and_log_det(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Of many small positive definite matrices, several times as fast as `torch.linalg`.
+
+    Each variable is swept in turn (Goodnight 1979), which leaves minus the inverse.
+    """
+    size, entries = matrix.shape[-1], matrix.flatten(-2).movedim(-1, 0).contiguous().unbind()
+    pairs = list(itertools.combinations_with_replacement(range(size), 2))
+    upper, determinant = {(i, j): entries[size * i + j] for i, j in pairs}, entries[0].new_ones(())
+    for k in range(size):
+        column = [upper[min(i, k), max(i, k)] for i in range(size)]
+        determinant, inverse = determinant * column[k], column[k].reciprocal()
+        scaled = [-inverse if i == k else x * inverse for i, x in enumerate(column)]
+        for i, j in pairs:
+            swept = scaled[i + j - k] if k in (i, j) else None
+            upper[i, j] = (
+                upper[i, j].addcmul(column[i], scaled[j], value=-1.0) if swept is None else swept
+            )
+    whole = [upper[min(i, j), max(i, j)] for i in range(size) for j in range(size)]
+    return -torch.stack(whole, -1).view(matrix.shape), determinant.log()
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:

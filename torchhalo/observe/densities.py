@@ -108,5 +108,3 @@ def _phase_space_jet(template: Template, log_r_s: Tensor, log_v_s: Tensor, data:
         (1, 1): addcmul(f_ll, twice, speed2, value=-2.0),
     }
     return jet.chain(f.value.sub(a + b, alpha=3.0), [log_r_s, log_v_s], first, second)
-
-

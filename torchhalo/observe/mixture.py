@@ -91,7 +91,9 @@ class Mixture(Likelihood):
         counted = evaluate(_of_neighbours(normalizer), self.template, state)
         neighbour = own(share + odds) - counted
         field = own(fraction.log()) - normalizer.per_row["log_volume"]
-        richness = member + (own(state["log_members"]) if "log_members" in state else self.log_members)
+        richness = member + (
+            own(state["log_members"]) if "log_members" in state else self.log_members
+        )
         unit = own(3 * state["log_r200"] + state["log_rate"])
         mean_field = math.log(_CLUMPING * cylinder.field) - unit
         return [member, neighbour, field], [neighbour - richness, field - richness - mean_field]
@@ -131,7 +133,9 @@ class Mixture(Likelihood):
 
 
 def _of_neighbours(term: Term) -> Term:
-    return replace(term, density=neighbours, effects=tuple(e for e in term.effects if not e.stretches))
+    return replace(
+        term, density=neighbours, effects=tuple(e for e in term.effects if not e.stretches)
+    )
 
 
 def _log_beta_prime(log_x: Tensor, few: float, many: float) -> Tensor:

@@ -59,7 +59,9 @@ def fit_halos(
     fields |= split_hidden(problem.parameters, fields["params"], fields["covariance"])
     reported = [name for name in fields if name.startswith("reported/")]
     fields["marginalized"] |= {name.partition("/")[2]: fields.pop(name) for name in reported}
-    fields["marginalized"] = {k: x for k, x in fields["marginalized"].items() if MASS_OFFSET not in k}
+    fields["marginalized"] = {
+        k: x for k, x in fields["marginalized"].items() if MASS_OFFSET not in k
+    }
     fields |= per_tracer
     fit = Fit(
         **fields,

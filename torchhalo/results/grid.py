@@ -81,7 +81,9 @@ class PosteriorGrid:
             >>> grid.marginal("lg_c").shape
             torch.Size([41])
         """
-        return self.probability.sum(-1 if name == "lg_m200" else -2) / trapezoid_weights(self._axis(name))
+        return self.probability.sum(-1 if name == "lg_m200" else -2) / trapezoid_weights(
+            self._axis(name)
+        )
 
     def interval(self, name: str, level: float = 0.6827) -> Band:
         """One parameter's (low, centre, high): its median, inside a central interval.
@@ -150,7 +152,9 @@ def posterior_grid(problem: Problem, size: int) -> PosteriorGrid:
     cosmology = problem.cosmology.map(lambda z: z[0] if problem.labels is None else z)
     model, weighted = problem.options.mass_model, draws[0] if draws else None
     axes = (lg_m200, lg_c, log_prob)
-    return PosteriorGrid(*axes, cosmology, model.profile, model.baryons, weighted, not problem.rigid)
+    return PosteriorGrid(
+        *axes, cosmology, model.profile, model.baryons, weighted, not problem.rigid
+    )
 
 
 def _refined(values: Tensor, factor: int) -> Tensor:

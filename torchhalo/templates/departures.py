@@ -80,7 +80,10 @@ class DeparturePrior:
         """The inverse of `dataclasses.asdict`."""
 
         def gaussian(part: Mapping[str, Any]) -> dict[str, Any]:
-            return {"mean": tuple(part["mean"]), "covariance": tuple(map(tuple, part["covariance"]))}
+            return {
+                "mean": tuple(part["mean"]),
+                "covariance": tuple(map(tuple, part["covariance"])),
+            }
 
         others = tuple(Component(**part | gaussian(part)) for part in stored.get("others", ()))
         return cls(**{**stored, **gaussian(stored), "others": others})

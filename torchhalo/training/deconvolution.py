@@ -59,7 +59,9 @@ def with_tails(
     mean, covariance = start.mean[0], start.covariance[0]
     factor = mean.new_tensor(widths)[:, None] ** 2
     for _ in range(_ROUNDS):
-        mixture = Mixture(start.weight, mean.expand(len(factor), -1), covariance * factor[..., None])
+        mixture = Mixture(
+            start.weight, mean.expand(len(factor), -1), covariance * factor[..., None]
+        )
         share, points, spread = (x.flatten(0, 1) for x in data.denoised(mixture))
         weight = (share.view(len(factor), -1) / factor).flatten()
         mean = (weight @ points + start.mean[0]) / (weight.sum() + 1)

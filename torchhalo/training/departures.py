@@ -66,7 +66,11 @@ def with_departures(
 
 
 def learn_departures(
-    template: Template, simulation: Simulation, dark: Simulation | None, projected: bool, states: int
+    template: Template,
+    simulation: Simulation,
+    dark: Simulation | None,
+    projected: bool,
+    states: int,
 ) -> DeparturePrior:
     prior = learn_satellites(template, simulation, projected=projected)
     default = completed(prior, template, template.info.depth if projected else None).others
@@ -91,7 +95,9 @@ def learn_satellites(
     if not (data := residuals(template, simulation, mstar=mstar, projected=projected)):
         return default
     shares = data.points.new_tensor(SHARES["host-centred"][:2])
-    start = _as_mixture([Component("satellites", 1.0, default.mean, default.covariance)], default.scatter)
+    start = _as_mixture(
+        [Component("satellites", 1.0, default.mean, default.covariance)], default.scatter
+    )
     mean, covariance = with_tails(data, replace(start, weight=shares), (1, UNUSUAL), _IMAGINED)
     if projected:  # a table's members end anywhere between the simulation's sphere and the cylinder
         mean = mean / 2
@@ -137,7 +143,9 @@ def residuals(
 
 
 @torch.no_grad()
-def described(template: Template, tracers: Tracers, truth: Halo, steady: bool) -> tuple[Noisy, Tensor]:
+def described(
+    template: Template, tracers: Tracers, truth: Halo, steady: bool
+) -> tuple[Noisy, Tensor]:
     """The halos' five numbers less their features in the true halos, and the last feature."""
     options = asdict(truth.cosmology) | {"interlopers": False}
     model, parts = HaloModel(template, **options), []
@@ -217,4 +225,6 @@ def _found(radius: Tensor, random: np.random.Generator) -> np.ndarray:
     complete_to, fall = (np.exp(random.uniform(*np.log(x))) for x in (_COMPLETE_TO, _FALL))
     chance = (1 + (radius.numpy() / complete_to) ** 4) ** (-fall / 4)
     chance /= chance.sum()
-    return random.choice(len(chance), min(_MOST_TRACERS, math.ceil(1 / (chance @ chance))), p=chance)
+    return random.choice(
+        len(chance), min(_MOST_TRACERS, math.ceil(1 / (chance @ chance))), p=chance
+    )

@@ -50,12 +50,14 @@ class Departed:
             """The prior holds about the mean radius, which itself follows from the draw."""
             log_radius = log_r[:, -_CELLS // 3]
             for _ in range(_ROUNDS):
-                share = (cls(df, log_radius, numbers_at(log_radius))._log_shells(log_r) + log_found)
+                share = cls(df, log_radius, numbers_at(log_radius))._log_shells(log_r) + log_found
                 log_radius = log_radius.lerp((share.softmax(1) * log_r).sum(1), 0.7)
             return cls(df, log_radius, numbers_at(log_radius))
 
         usual = settled(lambda at: satellites_in(halo, place(at), df.template, depth))
-        odds = log_satellite_odds(usual.log_radius, usual.numbers[:, 0], halo.lg_m200, halo.cosmology)
+        odds = log_satellite_odds(
+            usual.log_radius, usual.numbers[:, 0], halo.lg_m200, halo.cosmology
+        )
         families = df.families
         shares = torch.cat(log_shares(families, odds), 1).exp()
         component = torch.multinomial(shares, 1, generator=generator)[:, 0]
@@ -69,7 +71,9 @@ class Departed:
         steady = component >= len(shares.T) - len(families[-1].kinds)
 
         def numbers_at(log_radius: Tensor) -> Tensor:
-            expected = [x.features(halo, place(log_radius)) @ x.loading.like(zero).T for x in families]
+            expected = [
+                x.features(halo, place(log_radius)) @ x.loading.like(zero).T for x in families
+            ]
             return drawn + expected[-1].where(steady[:, None], expected[0])
 
         return settled(numbers_at)

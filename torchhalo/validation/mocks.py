@@ -196,7 +196,9 @@ def _departed(
     outsiders = any(effect.admits_outsiders for effect in model.effects)
     scatter = df.unseen_scatter(torch.full_like(lg_c, n_tracers), outsiders)
     halo = model.mass_model.halo(lg_m200, lg_c, **own)
-    departed = Departed.of(df, halo, (window[0], window[1]), population.selection, scatter, generator)
+    departed = Departed.of(
+        df, halo, (window[0], window[1]), population.selection, scatter, generator
+    )
 
     drawn = {"place": torch.arange(len(lg_c))}
     for effect in model.effects:
@@ -256,7 +258,9 @@ class _Survey:
             if self.source is None:
                 draw = partial(sample_scaled, model.template)
             else:  # it has the halo's units already, and lacks only what effects do to them
-                units = model.template.info.scaling.units(Halo(rows["lg_m200"], rows["lg_c"], model.cosmology))
+                units = model.template.info.scaling.units(
+                    Halo(rows["lg_m200"], rows["lg_c"], model.cosmology)
+                )
                 length, speed = length / units[0], speed / units[1]
                 draw = partial(self.source.draw, rows["place"].long())
             r, v_r, v_t = draw(low / length, high / length, self.generator)

@@ -79,7 +79,9 @@ def diagnose_tracers(solution: Solution, population: int) -> dict[str, Tensor]:
     kind[sample.rows] = sample.observed.kind
     found = {"tracer_kind": kind, "tracer_flags": flags}
     values = chunk.posterior.named(solution.best.x.detach())
-    for rows, chance in df.outliers(likelihood, values) if isinstance(df, StretchedDF) else ():
+    for rows, chance in (
+        df.outliers(sample, likelihood, values) if isinstance(df, StretchedDF) else ()
+    ):
         flags[sample.rows[rows[chance > 0.5]]] |= Flag.OUTLIER
     if not sample.options.outsiders:
         flags[sample.rows[_wildly_unbound(sample, values)]] |= Flag.UNBOUND

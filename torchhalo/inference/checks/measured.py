@@ -37,5 +37,3 @@ def widen_unmeasured(chunk: Chunk, best: Maximum) -> Maximum:
     # A long ridge leaves M200 in doubt, but not the mass among the tracers.
     added = on_ridge * ridge[:, None] * ridge[..., None] + (whole - on_ridge) * alone.diag_embed()
     return replace(best, covariance=best.covariance + added)
-
-

@@ -34,7 +34,6 @@ DOUBTS = {
 _HOST_SCATTER = 0.12  # of the mean score: 3% of EAGLE's cylinders then fail, and 4% of TNG's hosts
 
 
-
 def projected_departures(selected: Selected, likelihood: Likelihood, values: Values) -> Tensor:
     """[halos, respects], of which only the first is tested, in standard deviations."""
     found = values["lg_c"].new_zeros(len(selected.count), len(RESPECTS))
@@ -65,8 +64,12 @@ def doubts(chunk: Chunk, x: Tensor) -> Tensor:
         known = segment_sum(selected.observed.components, selected.tracers.halo, len(x))
         # Errors that hide the dispersion make a velocity count for less.
         velocities += known * (selected.core.precise / selected.core.richness).nan_to_num()
-        spectra = segment_sum(1 - selected.tracers.get("photometry", 0), selected.tracers.halo, len(x))
-        over_field = _gain_over_field(likelihood, values) if selected.options.outsiders else torch.inf
+        spectra = segment_sum(
+            1 - selected.tracers.get("photometry", 0), selected.tracers.halo, len(x)
+        )
+        over_field = (
+            _gain_over_field(likelihood, values) if selected.options.outsiders else torch.inf
+        )
         gain += over_field - _GAIN_PER_ROW * spectra
         lopsided |= _lopsidedness(selected, likelihood, values) > _LOPSIDED
         flat |= selected.options.outsiders and _is_flat(selected, likelihood, values)

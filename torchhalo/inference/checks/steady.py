@@ -1,6 +1,7 @@
 """The steady-state check. In equilibrium, tracers are spread evenly in orbital phase."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ HOST_SCATTER = (0.08, 0.04, 0.08, 0.05, 0.04, 0.04)
 # Limits on sums of squared departures. A wrong mass can hide a shell from the four long waves.
 _LONG_WAVES, _LONG_LIMIT, _SHORT_LIMIT = 4, 13.0, 12.0
 _LOPSIDED = 2.5  # departures in the count of inbound tracers that call for a closer look
-_BISECTIONS, _NODES = 16, 8
+_BISECTIONS, _NODES = 12, 6
 _EXACT_ENOUGH = 0.1  # the largest velocity error, in units of the dispersion
 
 
@@ -70,7 +71,7 @@ def summed_waves(selected: Selected, halo: Halo, examined: Tensor) -> tuple[Tens
 def phases(selected: Selected, halo: Halo, rows: Tensor, v_r: Tensor) -> Tensor:
     """The time since each orbit's innermost point in its window, from -1 (inbound) to 1."""
     layout = Padded.of(selected.tracers.halo[rows], len(selected.count))
-    potential = halo[layout.segment, None, None].potential
+    potential = _potential_of(halo[layout.segment, None, None])
     r, speed2, rmin, rmax, v_r = (
         layout.pad(x)[..., None]
         for x in (
@@ -100,6 +101,15 @@ def phases(selected: Selected, halo: Halo, rows: Tensor, v_r: Tensor) -> Tensor:
         slowness = radial_speed2(inner + width * angle.sin() ** 2).clamp(min=1e-9).rsqrt()
         times.append((span * (2 * angle).sin() * slowness) @ weight)
     return layout.flatten((times[0] / (times[0] + times[1])).copysign(v_r[..., 0]))
+
+
+def _potential_of(halo: Halo) -> Callable[[Tensor], Tensor]:
+    """Bare NFW takes three operations, since these radii are never at its very centre."""
+    if not halo.is_bare_nfw:
+        return halo.potential
+    r_s, v_s = halo.scales
+    inverse, depth = r_s.reciprocal(), -r_s * v_s**2
+    return lambda r: (r * inverse).log1p_().mul_(depth).div_(r)
 
 
 def _radial_velocity(tracers: Tracers, observed: FaceValue) -> Tensor:

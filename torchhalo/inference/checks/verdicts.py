@@ -46,7 +46,9 @@ def check_halos(solution: Solution) -> dict[str, Tensor]:
             steady &= is_steady(selected, halo, (is_lopsided(selected) | doubted) & fitted)
         columns.append(own | {"departures": own["departures"].float()})
     shared = (name for name in columns[0] if all(name in own for own in columns))
-    return {name: torch.stack([own[name] for own in columns], 1) for name in shared} | {"steady": steady}
+    return {name: torch.stack([own[name] for own in columns], 1) for name in shared} | {
+        "steady": steady
+    }
 
 
 def _of_stretched(described: Described, fitted: Tensor) -> dict[str, Tensor]:

@@ -73,7 +73,10 @@ class Stretched(Form):
     def log_f(self, r: Tensor, speed2: Tensor, momentum2: Tensor) -> Tensor:
         shift, slope, stretch, tilt, curve = self.own.unbind(-1)
         x, unit2 = r / self.column("log_r_s").exp(), (2 * self.column("log_v_s")).exp()
-        across, rho = momentum2 / r**2 / unit2, rho_of(x.log() - trends_of(self.template, None).log_pivot)
+        across, rho = (
+            momentum2 / r**2 / unit2,
+            rho_of(x.log() - trends_of(self.template, None).log_pivot),
+        )
         nodes = {"along": speed2 / unit2 - across, "across": across, "x2": x**2}
         nodes["potential"] = nfw.potential(x)
         log_f = log_stretched(self.template, shift + slope * rho, stretch, nodes)
@@ -145,5 +148,3 @@ class Free(Form):
 def _merged(x: Tensor) -> Tensor:
     """With radii and speeds along one dimension."""
     return x.flatten(2, 3)
-
-

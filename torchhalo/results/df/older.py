@@ -38,7 +38,9 @@ class Departed(Form):
         across = momentum2 / r**2
         nodes = {"along": speed2 - across, "across": across, "x2": x**2}
         log_s = log_v_s + shift + slope * rho + self._log_jeans_factor(r)
-        log_f = log_stretched(self.template, log_s, stretch, nodes | {"potential": nfw.potential(x)})
+        log_f = log_stretched(
+            self.template, log_s, stretch, nodes | {"potential": nfw.potential(x)}
+        )
         return log_f + (tilt + curve * rho) * rho - 3 * log_r_s
 
     def _log_jeans_factor(self, r: Tensor) -> Tensor | float:

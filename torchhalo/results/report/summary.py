@@ -201,9 +201,7 @@ def _systematics(fit: "Fit", tables: Sequence[Mapping[str, Any]]) -> Iterator[st
         yield "Total errors include the scatter among halos that no data can show."
     elif fit.halo_scatter is not None:
         ends = dict.fromkeys(f"{x:.3f}" for x in fit.halo_scatter[..., 0].aminmax())
-        yield (
-            f"Total errors add {' to '.join(ends)} dex in mass, for the scatter among halos."
-        )
+        yield (f"Total errors add {' to '.join(ends)} dex in mass, for the scatter among halos.")
     else:
         yield f"Total errors add a halo-to-halo scatter of {fit.scatter.lg_m200:.3f} dex in mass."
     lacks_mstar = any(x["frame"] != "projected" and "mstar" not in x["roles"] for x in tables)
