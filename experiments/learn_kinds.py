@@ -1,7 +1,7 @@
 """Learn the package's own prior for each kind of tracer: torchhalo/templates/departures.json.
 
-Steady states come from training/steady.py. Satellites, missed satellites and dark subhalos come from
-TNG100, as the template `galaxies` sees them. Afterwards, run train_templates.py.
+Steady states come from training/steady.py. Satellites, missed ones and dark subhalos come from
+TNG100 and EAGLE, as the template `galaxies` sees them. Afterwards, run train_templates.py.
 """
 
 import json

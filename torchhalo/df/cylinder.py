@@ -1,7 +1,7 @@
 """A stretched template in projection, among its interlopers and beside any photometry."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -26,7 +26,7 @@ class StretchedMixture(Mixture):
     A term with `listed` rows is photometry: positions alone, over a uniform background.
     """
 
-    stretch: Stretch = Stretch()
+    stretch: Stretch = field(kw_only=True)
     fitted_shares: bool = True  # if not, the field stands for a few outliers
 
     @classmethod

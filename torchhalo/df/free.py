@@ -1,4 +1,4 @@
-"""The free DF: any smooth f(E, L) in the trial potential, so that only a steady state is assumed."""
+"""The free DF: any smooth f(E, L) in the trial potential, which assumes only a steady state."""
 
 import math
 from collections.abc import Sequence

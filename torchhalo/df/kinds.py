@@ -74,7 +74,7 @@ class Family:
 def log_satellite_odds(
     log_radius: Tensor, log_dispersion: Tensor, lg_m200: Tensor, cosmology: Cosmology
 ) -> Tensor:
-    """ln of a factor on the satellites' shares. `lg_m200` is what the tracers' speeds would need."""
+    """ln of a factor on the satellites' shares. `lg_m200` is what the speeds would need."""
     r200 = log_dispersion.exp() / (10 * DISPERSION_PER_V200 * cosmology.hubble_rate)
     satellites = _FALL * (log_radius - (_INNERMOST * r200).log())
     return logsigmoid(satellites) - logsigmoid((_HEAVIEST - lg_m200) / _BLUR)

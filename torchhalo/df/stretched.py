@@ -144,7 +144,7 @@ class StretchedDF(DF):
     def outliers(
         self, selected: Selected, likelihood: Likelihood, values: Values
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Rows, and the probability that each is an outlier. Slow ones cannot be, and are spared."""
+        """Rows, and the probability that each is an outlier. Slow ones are left out."""
         if isinstance(likelihood, StretchedMixture):
             found = () if likelihood.fitted_shares else likelihood.per_tracer(values)
             for term, log_p, member in (one for one in found if "listed" not in one[0].per_row):
@@ -156,7 +156,7 @@ class StretchedDF(DF):
             term = whole.select(fast[whole.per_row["row"]].nonzero().flatten())
             host, data = term.host(state), term.data
             if not isinstance(likelihood, _Frozen):
-                data = term.moved(host, data)
+                data = dict(term.moved(host, data))
                 data = {**data, **self.stretch.in_units(term.density, self.template, host, data)}
             if "log_outlier" in data and len(term):
                 part = self.stretch.log_outlier(term.density, self.template, host, data)
@@ -166,7 +166,7 @@ class StretchedDF(DF):
     def _units(
         self, selected: Selected, likelihood: Likelihood, guess: Values
     ) -> dict[str, Tensor]:
-        """The tracers' mean radius becomes the template's usual one, and their dispersion its own."""
+        """The tracers' mean radius and dispersion become the template's usual ones."""
         trends, info = trends_of(self.template, self.stretch.depth), self.template.info
         cosmology = selected.options.cosmology
         log_radius = selected.log_radius.nan_to_num()

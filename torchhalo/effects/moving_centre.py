@@ -128,7 +128,7 @@ class UsualCentre(Effect):
 
 
 def centre_of(likelihood: Likelihood, selected: Selected, values: Values) -> dict[str, Tensor]:
-    """Each halo's velocity and its error by name, and the `centre_freedom` that the rows lost to it.
+    """Each halo's velocity and its error by name, and the `centre_freedom` that it took.
 
     It is odd in the velocities, and a DF's own numbers are even, so it can be found before them.
     For this the tracers are taken as Gaussian, and a row tells as much as its errors allow.

@@ -103,10 +103,9 @@ class BoundModel:
         Example:
             >>> on_cpu = model.bind(tracers).to("cpu")
         """
-        parts, halos, likelihoods = (
-            tuple(one.to(device) for one in own)  # type: ignore[attr-defined]
-            for own in (self._parts, self._halos, self._likelihoods)
-        )
+        parts = tuple(part.to(device) for part in self._parts)
+        halos = tuple(own.to(device) for own in self._halos)
+        likelihoods = tuple(one.to(device) for one in self._likelihoods)
         return BoundModel(parts, halos, likelihoods, self._batched, self._like.to(device))
 
     @property

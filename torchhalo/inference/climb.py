@@ -1,4 +1,4 @@
-"""The one step of a default fit that touches the rows: a Gaussian in the numbers that describe them.
+"""The one step of a default fit that touches the rows: it finds the numbers that describe them.
 
 Newton's method finds each population's five numbers and any effect's parameters, under a wide
 prior on the former that is then divided out. The halo and its prior play no part.
@@ -8,6 +8,7 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,7 +53,7 @@ class Climb:
         lower, upper, scale = objective.box(start)
         with torch.no_grad():
             quick = replace(objective, compiled=compiled)
-            box = {"lower": lower, "upper": upper, "scale": scale}
+            box: dict[str, Any] = {"lower": lower, "upper": upper, "scale": scale}
             pairs = zip(chunk.stretched, objective.likelihoods, strict=True)
             rough = tuple(df.rough(one) or one for (_, df), one in pairs)
             if any(map(operator.is_not, rough, objective.likelihoods)):
@@ -197,7 +198,7 @@ def _lost_freedom(
 
 
 def _without_search_prior(best: Maximum, size: int, added: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, the covariance and ln of the integral. The first `size` parameters had that prior."""
+    """The mean, the covariance and ln of the integral. The first `size` parameters had it."""
     x, covariance = best.x.double().nan_to_num(), best.covariance.double()
     search = x.new_tensor(SEARCH).repeat(size // len(SEARCH))
     numbers, own = x[:, :size], covariance[:, :size, :size]

@@ -158,7 +158,7 @@ class ClosedForm:
         return total.reshape(like.shape).to(like.dtype)
 
     def _of_given(self, values: Values) -> tuple[Tensor, Tensor | None]:
-        """The factor that the effects' parameters have alone, and their offsets from the climb's."""
+        """The factor of the effects' parameters alone, and their offsets from the climb's."""
         total, coordinates = self.log_constant, []
         for parameter in self.given:
             coordinates.append(values[parameter.name])

@@ -52,10 +52,9 @@ class Marginal(Posterior):
         return (value + self.log_weight).logsumexp(0), mean, curvature
 
     def to(self, device: Any) -> "Marginal":
-        tensors = {k: getattr(self, k).to(device) for k in ("nodes", "slope", "log_weight")}
-        return replace(
-            self, **vars(super().to(device)) | tensors | {"whole": self.whole.to(device)}
-        )
+        nodes, slope, log_weight = (x.to(device) for x in (self.nodes, self.slope, self.log_weight))
+        moved = replace(super().to(device), whole=self.whole.to(device))
+        return replace(moved, nodes=nodes, slope=slope, log_weight=log_weight)
 
     def _points(self, x: Tensor) -> Tensor:
         """[..., nodes, halos, parameters]."""
@@ -72,7 +71,7 @@ class Marginal(Posterior):
 
 
 def marginal_of(chunk: Chunk, climb: Climb | None = None) -> Posterior:
-    """The chunk's posterior in `params` alone. A chunk with stretched populations needs its climb."""
+    """The chunk's posterior in `params` alone. Stretched populations need their climb."""
     if climb is not None:
         posterior = closed_posterior(chunk, climb)
         places = list(map(chunk.posterior.parameters.index, posterior.parameters))

@@ -9,6 +9,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -69,7 +70,7 @@ def _on_grid(
     if len(rows) < len(closed.log_constant):
         pick = functools.partial(torch.index_select, dim=0, index=rows)
         chosen = [components.map(pick) for components in chosen]
-        closed = ClosedForm(**vars(closed) | {"mass_model": closed.mass_model.map(pick)})
+        closed = replace(closed, mass_model=closed.mass_model.map(pick))
     names = (parameter.name for parameter in parameters_of(closed.mass_model, ()))
     values = dict(zip(names, nodes.unbind(-1), strict=True))
     log_prior = log_prior_of(priors, closed.mass_model, values)
@@ -154,7 +155,7 @@ def _start(
     points[..., 0] += guess.new_tensor([-_PROBE, 0.0, _PROBE])[:, None]
     if relation is not None:
         points[..., 1] = relation.mean(points[..., 0]).clamp(LG_C.lower, LG_C.upper)
-    halo, precision, pull = closed.mass_model.at(points), 0.0, 0.0
+    halo, (precision, pull) = closed.mass_model.at(points), guess.new_zeros(2, len(guess))
     for components in chosen:
         variables = components.variables(halo)
         below, at, above = components.log_terms(outer(variables, variables)).unbind(-1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -63,16 +63,16 @@ class Posterior:
         total = jet.as_jet(self._log_likelihood(values) + self._log_prior(values))
         return total.value, total.gradient(x.shape[-1]), total.hessian(x.shape[-1])
 
-    def select(self, keep: Tensor) -> "Posterior":
+    def select(self, keep: Tensor) -> Self:
         """The posterior of the halos in a mask."""
         likelihoods = tuple(likelihood.select(keep) for likelihood in self.likelihoods)
         return replace(self._per_halo(lambda x: x[keep]), likelihoods=likelihoods)
 
-    def to(self, device: Any) -> "Posterior":
+    def to(self, device: Any) -> Self:
         likelihoods = tuple(likelihood.to(device) for likelihood in self.likelihoods)
         return replace(self._per_halo(lambda x: x.to(device)), likelihoods=likelihoods)
 
-    def _per_halo(self, change: Callable[[Tensor], Tensor]) -> "Posterior":
+    def _per_halo(self, change: Callable[[Tensor], Tensor]) -> Self:
         constants = {name: change(x) for name, x in self.constants.items()}
         count, mass_model = change(self.n_tracers), self.mass_model.map(change)
         return replace(self, n_tracers=count, constants=constants, mass_model=mass_model)

@@ -184,7 +184,7 @@ class Problem:
         """Runs of halos of about equal cost. A huge halo adds nothing to the cost of the others."""
         for group in self.groups(among):
             parts = zip(group.dfs, group.tables, group.populations, group.own_options, strict=True)
-            costs = (df.cost(*rest) for df, *rest in parts)
+            costs = (df.cost(table, own, options) for df, table, own, options in parts)
             cost = torch.stack(list(costs)).sum(0) + _NODES_PER_HALO
             cost_before = cost.cumsum(0) - cost
             _, first = runs([cost_before // _CHUNK_NODES])
@@ -216,9 +216,9 @@ class Problem:
                     tables, self.populations, self.own_options, strict=True
                 )
             )
-            constants, start = self._constants(selected), starting_point(selected, self.parameters)
+            constants, first = self._constants(selected), starting_point(selected, self.parameters)
             names = (parameter.name for parameter in self.parameters)
-            guess = constants | dict(zip(names, _finite(start, self.parameters).T, strict=True))
+            guess = constants | dict(zip(names, _finite(first, self.parameters).T, strict=True))
             pairs = zip(self.dfs, selected, strict=True)
             posterior = Posterior(
                 parameters=self.parameters,
@@ -229,7 +229,7 @@ class Problem:
                 n_tracers=torch.stack([one.count for one in selected]).sum(0),
                 constants=constants,
             )
-            yield Chunk(halos, rows, tables, selected, self.dfs, posterior, start)
+            yield Chunk(halos, rows, tables, selected, self.dfs, posterior, first)
 
     def _constants(self, selected: Sequence[Selected]) -> dict[str, Tensor]:
         """An effect that acts on none of these DFs still has its prior, which may need some."""

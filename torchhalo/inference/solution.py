@@ -53,7 +53,7 @@ def solve(chunk: Chunk, compiled: Evaluator | None = None, start: Tensor | None 
     best = peak_of(chunk, compiled, start)
     if MassOffset() not in chunk.posterior.effects:
         return Solution(chunk, best)
-    offset = chunk.posterior.parameters.index(*MassOffset().parameters)
+    offset = chunk.posterior.parameters.index(MassOffset().parameters[0])
     return Solution(
         chunk, replace(best, covariance=_given(best.covariance, offset)), best.covariance
     )
@@ -136,7 +136,7 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
 def _with_climbed(
     mean: Tensor, covariance: Tensor, climb: Climb, closed: ClosedForm, moments: Moments
 ) -> tuple[Tensor, Tensor]:
-    """These moments, then those of the climb's parameters and of each population's unseen offset."""
+    """These moments, then those of the climb's parameters and of the unseen offsets."""
     size, count = len(NAMES), len(closed.populations)
     own_mean = torch.nn.functional.pad(climb.mean, (0, count))
     scatter = torch.nn.functional.pad(climb.covariance, (0, count, 0, count))

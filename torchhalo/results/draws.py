@@ -24,9 +24,9 @@ _RELIABLE = 0.1  # the greatest `sampling_error`
 class PosteriorDraws:
     """Equally weighted draws from the posterior, from `HaloModel.sample`.
 
-    `draws["lg_m200"]` gives one parameter's. They hold the total uncertainty, but a rigid
-    model's lack the scatter among halos until `with_scatter` adds it. In a batch, tensors gain a first dimension of
-    halos, and any other index picks halos as it does from a `Fit`.
+    `draws["lg_m200"]` gives one parameter's. They hold the total uncertainty, but a rigid model's
+    lack the scatter among halos until `with_scatter` adds it. In a batch, tensors gain a first
+    dimension of halos, and any other index picks halos as it does from a `Fit`.
 
     Attributes:
         fit: from which the sampler started.

@@ -45,7 +45,7 @@ class Fit(Masses, Adopted):
         labels: of the halos; None for a single halo.
         params: the posterior mean, or a rigid fit's maximum, [parameters].
         covariance: statistical, [parameters, parameters].
-        total_covariance: unless rigid, that of the halo's own parameters with what no data can show.
+        total_covariance: unless rigid, the halo's own parameters', with what no data can show.
         lg_m200_steady: lg M200 if the tracers are a mere steady state; None if rigid or free.
         lg_m200_steady_err: its total error.
         units: of the parameters that have one, by name.

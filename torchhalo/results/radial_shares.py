@@ -22,9 +22,9 @@ def share_inside(
     With `rigid` it is that of the population's template, in the same fitted halo.
     """
     if rigid:  # alone, and without the effects that only a default fit has
-        tables, populations = ([one[population]] for one in (problem.tables, problem.populations))
         template = fit.templates[int(fit._index[0, population])]
-        populations = [populations[0].following(template, Freedom.RIGID)]  # type: ignore[attr-defined]
+        tables = [problem.tables[population]]
+        populations = [problem.populations[population].following(template, Freedom.RIGID)]
         problem = replace(problem, tables=tables, populations=populations, choice=None, rigid=True)
         chunk, population = problem.whole(), 0
         found = dict(zip(fit.names, fit.params.detach().view(-1, 1), strict=True))

@@ -147,7 +147,7 @@ def described(
     template: Template, tracers: Tracers, truth: Halo, steady: bool
 ) -> tuple[Noisy, Tensor]:
     """The halos' five numbers less their features in the true halos, and the last feature."""
-    options = asdict(truth.cosmology) | {"interlopers": False}
+    options: dict[str, Any] = asdict(truth.cosmology) | {"interlopers": False}
     model, parts = HaloModel(template, **options), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HaloWarning)
@@ -181,7 +181,7 @@ def _as_tracers(
     fewest = _FEWEST_WITH_MSTAR if mstar else _FEWEST
     rich = [host for host, rows in enumerate(members) if len(rows) >= fewest]
     repeats = -(-_SURVEYS // max(1, len(rich))) if thinned else _AXES if projected else 1
-    r200, views, hosts = simulation.r200, [], []
+    r200, views, hosts = simulation.r200, [], list[int]()
     for host, axis in itertools.product(rich, range(repeats)):
         inner = window[0] * (random.uniform(*_INNER_EDGE) if thinned else 1)
         rmin = simulation.r_inner[host].maximum(inner * r200[host])

@@ -1,4 +1,4 @@
-"""Exact draws from random steady states in NFW halos, from a dwarf's stars to a cluster's particles.
+"""Draws from random steady states in NFW halos, from a dwarf's stars to a cluster's particles.
 
     ln f = n ln(-E) - gamma E / v_c^2 - a ln(E - E_0) - beta ln L^2 - b ln(1 + L^2 / L_a^2)
 
@@ -73,6 +73,7 @@ def steady_states(count: int, projected: bool) -> tuple[Tracers, Halo]:
     """A batch of tracers, and their true halos."""
     random = np.random.default_rng(0)
     tables, lg_c = zip(*(_random_state(random, projected) for _ in range(count)), strict=True)
-    tracers = Tracers(**{name: np.stack([one[name] for one in tables]) for name in tables[0]})
+    columns: dict = {name: np.stack([one[name] for one in tables]) for name in tables[0]}
+    tracers = Tracers(**columns)
     truth = torch.tensor(lg_c, dtype=torch.float64)
     return tracers, Halo(torch.full_like(truth, _LG_M200), truth)

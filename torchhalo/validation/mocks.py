@@ -168,7 +168,7 @@ def _halos(
         raise InputError("lg_m200 must be a number or a list of them.")
     if not (model.mass_model.is_bare_nfw or departures):
         raise InputError(
-            "mocks need a bare NFW halo, in which a template is steady; or a fit; or departures=True."
+            "mocks need a bare NFW halo, in which a template is steady; a fit; or departures=True."
         )
     if model.template.info.departures.steady_only and not departures:
         raise InputError("steady states have no one f to draw from: give departures=True.")
@@ -202,10 +202,8 @@ def _departed(
 
     drawn = {"place": torch.arange(len(lg_c))}
     for effect in model.effects:
-        if frame == "projected" and isinstance(effect, HostVelocity):
-            drawn |= effect.drawn(len(lg_c), generator)
-        elif frame != "projected" and isinstance(effect, MovingCentre):
-            drawn |= effect.drawn(len(lg_c), generator)
+        if isinstance(effect, HostVelocity if frame == "projected" else MovingCentre):
+            drawn |= effect.drawn(len(lg_c), generator)  # type: ignore[attr-defined]
         elif observables in ("full", "heliocentric") and isinstance(effect, UsualCentre):
             drawn |= departed.centres(generator)
     rows |= {name: x.view(shape) for name, x in drawn.items()}

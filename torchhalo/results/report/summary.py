@@ -146,9 +146,9 @@ def _if_steady(fit: "Fit") -> str:
         return ""
     assert fit.lg_m200_steady is not None
     return (
-        f"\nIf the tracers are stars, clusters or any mere steady state, and none were missed: "
-        f"M200 = {10**fit.lg_m200_steady:.2e} Msun,\nor lg_m200 = {fit.lg_m200_steady:.3f} "
-        f"+-{fit.lg_m200_steady_err:.3f}. The data can hardly tell; if you know, use --template steady."
+        "\nIf the tracers are a mere steady state, as stars and clusters are, and none were missed:"
+        f"\nM200 = {10**fit.lg_m200_steady:.2e} Msun, or lg_m200 = {fit.lg_m200_steady:.3f} "
+        f"+-{fit.lg_m200_steady_err:.3f}. If you know so, use --template steady."
     )
 
 
