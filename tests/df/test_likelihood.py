@@ -67,7 +67,7 @@ def test_the_coefficients_are_integrated_out(monkeypatch):
     log_l -= 200 * (log_f(r, v**2) + volume.log()).logsumexp(-1)
     prior = torch.distributions.Normal(0, 0.7).log_prob(a[:, 0])
     expected = (log_l + prior).logsumexp(0) + np.log(0.01)
-    found = FREE.bind(th.Tracers(**columns)).log_likelihood(TRUTH)
+    found = likelihood.of_halos({"lg_m200": TRUTH[:1], "lg_c": TRUTH[1:]})
     assert float(found) == pytest.approx(float(expected), abs=0.05)
 
 

@@ -97,7 +97,7 @@ def test_mass_and_membership_among_interlopers(crowded):
 def test_a_fit_has_the_derivatives_of_log_prob(crowded):
     model, tracers, fit = crowded
     posterior = model._problem(tracers).whole().posterior
-    x = join_hidden(posterior.parameters, fit)[0] + tensor([0.1, 0.05, 0.02, 0.0, 5.0])
+    x = join_hidden(posterior.parameters, fit)[0] + tensor([0.1, 0.05, 0.02, 0.0, 5.0, 0.01])
     _, slope, hessian = posterior.derivatives(x)
     (exact,) = torch.autograd.grad(
         posterior.log_prob(x.requires_grad_()).sum(), x, create_graph=True
@@ -165,10 +165,10 @@ def test_a_template_has_the_same_likelihood_by_either_path():
     assert change.abs().max() < 0.5
 
 
-def test_the_default_leaves_the_template_for_tracers_deep_in_their_halo():
+def test_the_default_adapts_to_tracers_deep_in_their_halo():
     tracers, model = projected(6, 300), th.HaloModel("groups", WINDOW, **FEW)
     fit = model.fit(tracers)
-    assert fit.freedom.tolist() == [th.Freedom.FREE]
+    assert fit.p_unlike + fit.p_incomplete > 0.99
     low, best, high = fit.enclosed_mass_band(15.0)
     assert abs(np.log(float(best) / mass(15.0))) < np.log(float(high / low))
     assert float(model.log_prob(fit.params, tracers)) == pytest.approx(
@@ -237,10 +237,12 @@ def test_the_record_gives_the_fitted_f(seen):
     model = free(WINDOW[0]) if seen == "whole" else plain()
     posterior = model._problem(tracers if seen == "whole" else projected(5, 300)).whole().posterior
     likelihood, best, step = posterior.likelihoods[0], tensor([[12.0, 1.0]]), tensor([0.02, -0.01])
-    record = likelihood.fitted(posterior.named(best))
+    record = likelihood.fitted({"lg_m200": best[:, 0], "lg_c": best[:, 1]})
     record = type(record)(*(x[0] for x in vars(record).values()))
     nodes = Grid(*tensor([6.0, 40.0, 1.0, 60.0]), projected=False).term()
-    expected = likelihood.node_weights(posterior.named(best + step))(nodes)
+    expected = likelihood.node_weights(
+        dict(zip(("lg_m200", "lg_c"), (best + step).T, strict=True))
+    )(nodes)
     halo, coefficients = (
         model.mass_model.at(best[0] + step),
         record.drawn(step, 0 * record.factor[0]),

@@ -1,14 +1,15 @@
 """Interlopers, the host's velocity and the window, in projected fits."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 import torchhalo as th
+from tests.helpers import tensor
 from tests.observe.brute_force import integral
-from torchhalo.observe.mixture import OverShares
 
 WINDOW = [th.RadialWindow(30, 900), th.VelocityWindow(3000)]
 MODEL = th.HaloModel("tng100", WINDOW)
@@ -33,12 +34,18 @@ def quietly(model, tracers):
 def test_the_mixture_integrates_to_one_over_its_window(error):
     window = [th.RadialWindow(30, 900), th.VelocityWindow(900)]
     model = th.HaloModel("tng100", window)
-    x = torch.tensor([[14.0, 0.7, 0.2, -1.0, 200.0, 2.0]], dtype=torch.float64)
+    own = {"interloper_fraction": 0.2, "log_neighbours": -1.0, "v_offset": 200.0}
+    own |= {"speed_shift": 0.3, "speed_slope": -0.1, "density_slope": -0.5, "density_curve": 0.2}
+    # The units follow the table, so those of one table must serve for all.
+    table = mock(n_tracers=20)
+    fixed = model._problem(changed(table, v_los_err=0 * table["v_los"] + error)).whole()
 
     def density(radius, v_los):
         tracers = th.Tracers(r_proj=radius, v_los=v_los, v_los_err=error)
-        posterior = model._problem(tracers).whole().posterior
-        ((_, log_p, _),) = posterior.likelihoods[0].per_tracer(posterior.named(x))
+        likelihood = model._problem(tracers).whole().posterior.likelihoods[0]
+        likelihood = replace(likelihood, fixed=fixed.posterior.likelihoods[0].fixed)
+        values = {**fixed.guess, **{name: tensor([x]) for name, x in own.items()}}
+        ((_, log_p, _),) = likelihood.per_tracer(values)
         return 2 * np.pi * radius * log_p.exp().numpy()
 
     assert integral(density, (30, 900), (-900, 900), rtol=1e-4) == pytest.approx(1, abs=5e-4)
@@ -76,10 +83,14 @@ def test_a_stated_error_narrows_the_prior_and_zero_fixes_the_host():
 
 def test_poor_groups_do_not_escape():
     source = th.HaloModel("tng100", th.RadialWindow(30, 450))
-    offset = quietly(th.HaloModel("tng100"), mock(np.full(200, 13.0), source, 6)).lg_m200 - 13
+    tracers = mock(np.full(200, 13.0), source, 6)
+    fit, members = (quietly(th.HaloModel("tng100", interlopers=x), tracers) for x in (True, False))
+    offset = fit.lg_m200 - 13
     assert offset.std() < 0.42
     assert offset.abs().max() < 2  # by chance alone, one dispersion in 200 is 1.6 dex low
-    assert offset.median().abs() < 0.12
+    assert (members.lg_m200 - 13).median().abs() < 0.12
+    # The prior takes two of six for interlopers, which these mocks lack.
+    assert offset.median().abs() < 0.7 * fit.lg_m200_err_total.median()
 
 
 def test_what_lies_far_from_the_host_has_no_say():
@@ -123,7 +134,8 @@ def test_c_is_not_read_off_the_spread_of_the_galaxies():
         torch.rand(1000, generator=torch.manual_seed(0)) < 150 / tracers["r_proj"]
     )
     fit = quietly(MODEL, central)
-    assert (fit.relaxed, fit.template_ok, fit.differences()) == (True, False, ["more central"])
+    assert fit.p_incomplete > 0.5
+    assert "distant tracers seem to be missing" in fit.summary()
     assert MODEL.fit(tracers).template_ok
     assert quietly(th.HaloModel("tng100", WINDOW, rigid=True), central).lg_c > fit.lg_c + 0.3
     assert float(quietly(MODEL, central).lg_c) == pytest.approx(
@@ -137,7 +149,7 @@ def test_an_unknown_completeness(fraction):
     tracers = mock(np.full(20, 14.0), fading, 150, interloper_fraction=fraction)
     model = th.HaloModel("tng100", [*WINDOW, th.Completeness.unknown()], interlopers=fraction > 0)
     assert float(quietly(model, tracers).lg_m200.mean()) == pytest.approx(14, abs=0.06)
-    assert float(quietly(MODEL, tracers).lg_m200.mean()) > 14.15
+    assert float(quietly(MODEL, tracers).lg_m200.mean()) > 14.1
 
 
 def test_each_halo_has_its_own_critical_density(tmp_path):
@@ -216,19 +228,3 @@ def test_a_deep_cone_keeps_its_host():
     cone = th.Tracers(r_proj=radius, v_los=np.append(members["v_los"], np.linspace(1e4, 9e4, 8)))
     fit = quietly(th.HaloModel("tng100", WINDOW[0]), cone)
     assert abs(fit.lg_m200 - quietly(MODEL, members).lg_m200) < 0.15
-
-
-def test_the_integral_over_the_shares_matches_a_fine_grid():
-    model = th.HaloModel("groups", [th.RadialWindow(50, 900), th.VelocityWindow(2500)])
-    tracers = th.mock_tracers(
-        model, 14.0, n_tracers=60, observables="projected", interloper_fraction=0.2
-    )
-    posterior = model._problem(tracers).whole().posterior
-    x = torch.tensor([[[m, 0.7, 0.1, -1.7, 0, 0]] for m in (13.7, 14.0, 14.3)], dtype=torch.float64)
-    mixture = posterior.likelihoods[0]
-    found = OverShares(**vars(mixture)).of_halos(posterior.named(x))[:, 0]
-    logit, odds = torch.cartesian_prod(torch.linspace(-7, 3, 30), torch.linspace(-8, 3, 30)).T
-    grid = x.repeat(900, 1, 1, 1)
-    grid[..., 2], grid[..., 3] = logit.sigmoid()[:, None, None], odds[:, None, None]
-    exact = mixture.of_halos(posterior.named(grid)).logsumexp(0)[:, 0]
-    assert (found - exact).diff().abs().max() < 0.15

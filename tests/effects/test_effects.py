@@ -18,6 +18,13 @@ def fit(columns, *selection, window=WINDOW, **options):
     return th.HaloModel(EXACT, [window, *selection], **options).fit(th.Tracers(**columns))
 
 
+def assert_both_honest(columns, *selection, **options):
+    """These halos have the template's very DF, so the default's prior widens its errors a little."""
+    assert_honest(fit(columns, *selection, **options), 12)
+    fewer = {name: x[:500] if np.ndim(x) > 1 else x for name, x in columns.items()}
+    assert_honest(fit(fewer, *selection, rigid=False, **options), 12, 0.03, (0.63, 0.85))
+
+
 def assert_biased(columns, **options):
     assert abs(bias_and_coverage(fit(columns, rigid=True, **options), 12)[0]) > 0.03
 
@@ -31,14 +38,14 @@ def test_incomplete_velocities(known):
     )
     columns = {"v_r": v_r, "v_t": v_t, "v_tot": np.hypot(v_r, v_t)}
     kept = {k: np.where((kind == k) | (kind == "full"), x, np.nan) for k, x in columns.items()}
-    assert_honest(fit({"r": r} | kept), 12)
+    assert_both_honest({"r": r} | kept)
 
 
 def test_a_window_for_each_tracer():
     random, *truth = halos(2, HALOS)
     near, far = (cartesian(*draw(random, *truth, 30, rmax, SIZE // 2)) for rmax in (55, 300))
     columns = {name: np.hstack([near[name], far[name]]) for name in near}
-    assert_honest(fit(columns | {"rmax": np.repeat([55, 300], SIZE // 2)}), 12)
+    assert_both_honest(columns | {"rmax": np.repeat([55, 300], SIZE // 2)})
     assert_biased(columns)
 
 
@@ -50,7 +57,7 @@ def test_a_completeness():
     position, velocity = draw(random, *truth, 30, 300, 500)
     found = random.random(position.shape[:2]) < fades(np.linalg.norm(position, axis=-1))
     columns = cartesian(*first_found(found, SIZE, position, velocity))
-    assert_honest(fit(columns, th.Completeness(fades)), 12)
+    assert_both_honest(columns, th.Completeness(fades))
     assert_biased(columns)
 
 
@@ -62,7 +69,7 @@ def test_a_selection_on_velocity():
     position, velocity = draw(random, *truth, 30, 300, 120)
     found = random.random(position.shape[:2]) < slow(*spherical(position, velocity))
     columns = cartesian(*first_found(found, SIZE, position, velocity))
-    assert_honest(fit(columns, th.PhaseSpaceSelection(slow, nodes=(8, 24, 8))), 12)
+    assert_both_honest(columns, th.PhaseSpaceSelection(slow, nodes=(8, 24, 8)))
     assert_biased(columns)
 
 
@@ -72,7 +79,7 @@ def test_a_survey_depth():
     columns["M_V"] = random.uniform(-5, -1, (HALOS, 300))
     found = columns["distance"] < 1000 * 10 ** (-0.187 * columns["M_V"] - 1.58)
     columns = dict(zip(columns, first_found(found, SIZE, *columns.values()), strict=True))
-    assert_honest(fit(columns, th.SurveyDepth.preset("walsh")), 12)
+    assert_both_honest(columns, th.SurveyDepth.preset("walsh"))
     assert_biased(columns)
 
 
@@ -93,7 +100,7 @@ def test_measurement_errors_with_gaps():
     columns = dict(
         zip(columns, first_found((r > 30) & (r < 300), SIZE, *columns.values()), strict=True)
     )
-    assert_honest(fit(columns, draws=256), 12)
+    assert_both_honest(columns, draws=256)
     assert_biased({name: x for name, x in columns.items() if "_err" not in name}, draws=256)
 
 
@@ -103,7 +110,7 @@ def test_a_moving_centre():
     motion = random.normal(0, 30, (HALOS, 1, 3))
     columns = cartesian(position, velocity + motion)
     moving = fit(columns, centre=th.MovingCentre(30))
-    assert_honest(moving, 12)
+    assert_both_honest(columns, centre=th.MovingCentre(30))
     assert_biased(columns)
     pulls = (moving.params[:, 2:].numpy() - motion[:, 0]) / moving.errors[:, 2:].numpy()
     assert pulls.std() == pytest.approx(1, abs=0.06)
@@ -112,10 +119,10 @@ def test_a_moving_centre():
 def test_a_clump_counts_as_about_one_tracer():
     random, *truth = halos(12, HALOS)
     position, velocity = draw(random, *truth, 30, 300, SIZE)
-    assert_honest(fit(cartesian(position, velocity), temper_clumps=True), 12)
+    assert_both_honest(cartesian(position, velocity), temper_clumps=True)
     rows = np.append(np.arange(SIZE), np.zeros(15, int))
     clumped = cartesian(position[:, rows], random.normal(velocity[:, rows], 3))
-    assert_honest(fit(clumped, temper_clumps=True), 12)
+    assert_both_honest(clumped, temper_clumps=True)
     assert bias_and_coverage(fit(clumped, rigid=True), 12)[1] < 0.5
 
 
@@ -130,6 +137,8 @@ def test_two_populations_with_their_own_templates_and_windows():
     both = model.fit([inner, others])
     assert_honest(both, 12)
     assert (both.n_tracers == SIZE).all()
+    default = th.HaloModel(populations=model.populations).fit([inner, others])
+    assert_honest(default, 12, 0.03, (0.63, 0.85))
 
 
 def in_projection(random, lg_m, lg_c, size, window, vmax, interlopers=0.0):
@@ -158,12 +167,12 @@ def test_projected_clusters_with_and_without_interlopers(fraction):
     bare = EXACT.with_info(cylinder=Cylinder(neighbours=1e-6))
     model, tracers = th.HaloModel(bare, selection), th.Tracers(**columns)
     mixed = model.fit(tracers)
-    # The mass is the mean of a posterior that interlopers skew, by a third of its error.
-    assert_honest(mixed, 14, 0.05 if fraction else 0.03, (0.63, 0.73))
-    assert float(mixed.params[:, 2].mean()) == pytest.approx(fraction or 0.03, abs=0.015)
+    # These halos have the template's very DF, so the prior on departures widens their errors.
+    assert_honest(mixed, 14, 0.05 if fraction else 0.03, (0.63, 0.8))
+    assert float(mixed.params[:, 2].mean()) == pytest.approx(fraction or 0.03, abs=0.02)
     plain = th.HaloModel(EXACT, selection, interlopers=False).fit(tracers)
     if fraction == 0:
-        assert_honest(plain, 14, 0.03, (0.63, 0.73))
+        assert_honest(plain, 14, 0.03, (0.63, 0.8))
     else:
         assert bias_and_coverage(plain, 14)[0] > 0.3
         member = model.tracer_posteriors(tracers, mixed)["p_member"].numpy()

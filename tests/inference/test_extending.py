@@ -46,6 +46,9 @@ def test_a_toy_effect_mends_the_fit_and_is_stored(tmp_path):
     fit = th.HaloModel(EXACT, WINDOW, effects=[Expansion()], rigid=True).fit(tracers)
     assert fit.names == ("lg_m200", "lg_c", "rate")
     assert_honest(fit, 12)
+    default = th.HaloModel(EXACT, WINDOW, effects=[Expansion()]).fit(expanding(300))
+    assert_honest(default, 12, 0.03, (0.63, 0.9))
+    assert default.params[:, 2].mean() == pytest.approx(0.6, abs=0.03)
     assert fit.params[:, 2].mean() == pytest.approx(0.6, abs=0.02)
     th.save_fit(fit, tmp_path / "fit.ecsv")
     assert "name: rate_err, unit: km / (kpc s)" in (tmp_path / "fit.ecsv").read_text()
@@ -59,10 +62,11 @@ def test_a_toy_effect_draws_its_own_mocks():
         th.mock_tracers(model, 12.0, n_tracers=10, truth={"speed": 1})
 
 
-def test_a_hidden_parameter_is_integrated_out_and_reported(tmp_path):
+@pytest.mark.parametrize("rigid", [True, False])
+def test_a_hidden_parameter_is_integrated_out_and_reported(tmp_path, rigid):
     tracers = expanding(2)
     shown, model = (
-        th.HaloModel("elvis", WINDOW, effects=[Expansion(x)], rigid=True) for x in (False, True)
+        th.HaloModel("elvis", WINDOW, effects=[Expansion(x)], rigid=rigid) for x in (False, True)
     )
     fit, joint = model.fit(tracers), shown.fit(tracers)
     assert torch.equal(fit.params, joint.params[:, :2])

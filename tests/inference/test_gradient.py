@@ -31,10 +31,7 @@ def test_the_gradient_through_a_fit_matches_refitting(halo, rigid):
             for side in (1, -1)
         )
         change = float((up.lg_m200 - down.lg_m200).sum()) / 0.2
-        # The gradient leaves out how a free DF's width follows the data, which shows in a row of
-        # almost no influence.
-        noise = 0 if rigid else 5e-3 * float(leaves[name].grad.std())
-        assert float(leaves[name].grad[row]) == pytest.approx(change, rel=0.01, abs=noise)
+        assert float(leaves[name].grad[row]) == pytest.approx(change, rel=0.01)
 
 
 def test_a_fit_builds_no_graph_unless_an_input_asks():

@@ -51,8 +51,9 @@ def test_with_many_tracers_the_grid_is_the_laplace_gaussian(centre):
         assert exact == pytest.approx(laplace, rel=0.012)
 
 
-def test_a_moving_centre_is_integrated_out():
-    model = th.HaloModel(selection=WINDOW, centre=th.MovingCentre(30), rigid=True)
+@pytest.mark.parametrize("rigid", [True, False])
+def test_a_moving_centre_is_integrated_out(rigid):
+    model = th.HaloModel(selection=WINDOW, centre=th.MovingCentre(30), rigid=rigid)
     tracers = th.Tracers(**{k: x[0] for k, x in mock_columns(5, 1, 15).items()})
     grid, bound = model.posterior_grid(tracers, size=17), model.bind(tracers)
     centres = torch.cartesian_prod(*[tensor(np.linspace(-120, 120, 13))] * 3)[:, None]

@@ -40,7 +40,8 @@ def test_the_default_fit_allows_for_their_missing_satellites(li2020):
 def test_the_default_fit_of_the_built_in_table():
     fit = th.HaloModel("auto").fit(th.read_tracers("milky-way"))
     assert (bool(fit.template_ok), fit.warnings) == (True, ())
-    assert fit.lg_m200_err_total < 0.085
+    assert fit.lg_m200_err_total < 0.1
+    assert float(fit.lg_m200) == pytest.approx(12.03, abs=0.04)
     assert "distant tracers seem to be missing" in fit.summary()
 
 

@@ -17,9 +17,8 @@ def single(seed=0, size=40):
 
 
 @pytest.mark.parametrize("prior", ["mc", "flat", ["mc", "hmf"]])
-@pytest.mark.parametrize("rigid", [True, False])
-def test_the_map_is_that_of_scipy_and_the_errors_those_of_autograd(prior, rigid):
-    model = th.HaloModel(selection=WINDOW, prior=prior, rigid=rigid)
+def test_a_rigid_fit_is_the_maximum_of_scipy_with_the_errors_of_autograd(prior):
+    model = th.HaloModel(selection=WINDOW, prior=prior, rigid=True)
     tracers = th.mock_tracers(model, 12.0, n_tracers=40)
     fit, posterior = model.fit(tracers), model.bind(tracers)
     best = minimize(
@@ -28,8 +27,7 @@ def test_the_map_is_that_of_scipy_and_the_errors_those_of_autograd(prior, rigid)
     assert fit.params == pytest.approx(best.x, abs=1e-4)
     assert float(fit.log_prob) == pytest.approx(-best.fun, abs=1e-6)
     covariance = torch.autograd.functional.hessian(posterior.log_prob, fit.params).neg().inverse()
-    # A mixture's errors are its standard deviations, which its tails widen.
-    assert fit.errors == pytest.approx(covariance.diag().sqrt(), rel=5e-3 if rigid else 0.25)
+    assert fit.errors == pytest.approx(covariance.diag().sqrt(), rel=5e-3)
 
 
 def test_halos_from_1e10_to_1e15_converge_unaided():
@@ -122,11 +120,14 @@ def test_a_mass_far_outside_the_template_names_a_better_one():
         assert not model.fit(th.mock_tracers(model, 14.0, n_tracers=40)).in_range
 
 
-def test_a_wildly_unbound_tracer_is_named():
+@pytest.mark.parametrize(
+    ("model", "words"), [(MODEL, "far too fast"), (RIGID, "over 1.5 times the escape speed")]
+)
+def test_a_wildly_unbound_tracer_is_named(model, words):
     tracers = single(size=200)
     tracers["vx"][7] = 1500
-    with pytest.warns(th.HaloWarning, match="row 8: over 1.5 times the escape speed"):
-        assert MODEL.fit(tracers).tracer_flags.nonzero().tolist() == [[7]]
+    with pytest.warns(th.HaloWarning, match=f"row 8: {words}"):
+        assert model.fit(tracers).tracer_flags.nonzero().tolist() == [[7]]
 
 
 def test_an_outside_measurement_combines_as_a_gaussian():
@@ -154,10 +155,12 @@ def test_a_prior_that_tilts_moves_the_mass_by_its_variance():
 
 def test_total_errors_add_the_scatter_of_the_template():
     info, own = MODEL.template.info, th.mock_tracers(MODEL, 12.0, n_tracers=40)
-    for model, scatter in ((RIGID, info.scatter.lg_m200), (MODEL, info.departures.scatter)):
-        fit = model.fit(own)
-        total = np.hypot(float(fit.lg_m200_err), scatter)
-        assert float(fit.lg_m200_err_total) == pytest.approx(total, rel=0.01)
+    rigid, default = RIGID.fit(own), MODEL.fit(own)
+    total = np.hypot(float(rigid.lg_m200_err), info.scatter.lg_m200)
+    assert float(rigid.lg_m200_err_total) == pytest.approx(total, rel=0.01)
+    # Here it is an offset in speed, and the positions say a little about the mass too.
+    added = (default.lg_m200_err_total**2 - default.lg_m200_err**2).sqrt()
+    assert 0.6 < added / info.departures.scatter < 1.1
     uncalibrated = th.HaloModel(EXACT, WINDOW, rigid=True).fit(single())
     assert uncalibrated.lg_c_err_total == uncalibrated.lg_c_err
 

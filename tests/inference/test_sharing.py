@@ -66,7 +66,7 @@ def assert_same(found, wanted):
 
 
 def test_each_halo_keeps_its_window_its_template_and_its_rows():
-    model = th.HaloModel("auto", th.RadialWindow([30, 32, 34, 36, 38], 300))
+    model = th.HaloModel("auto", th.RadialWindow([30, 32, 34, 36, 38], [300, 400, 300, 300, 300]))
     tracers = th.Tracers(**mixed_batch())
     alone = model.fit(tracers)
     assert len(alone.templates) > 1

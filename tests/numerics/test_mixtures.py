@@ -1,43 +1,43 @@
 import numpy as np
 import pytest
 import torch
-from scipy.stats import multivariate_normal
+from scipy.stats import truncnorm
 
 from tests.helpers import tensor
-from torchhalo.numerics.mixtures import Gaussians
+from torchhalo.numerics.cubature import adaptive_moments
+from torchhalo.numerics.mixtures import given_one, inverse_and_log_det
 
 
-def positive(random, size):
-    factor = random.normal(size=(size, size))
-    return factor @ factor.T + np.eye(size)
+def positive(seed, size):
+    factor = np.random.default_rng(seed).normal(size=(3, size, size))
+    return factor @ factor.mT + np.eye(size)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_change_of_prior_is_that_of_a_linear_model(seed):
-    """y = x + noise, with a unit prior on x[0] and one that changes on x[1:]."""
-    random = np.random.default_rng(seed)
-    noise, y, wide = positive(random, 3), random.normal(size=3), np.array([4.0, 9.0])
-
-    def solved(mean, covariance):
-        prior, mean = np.eye(3), np.append(0, mean)
-        prior[1:, 1:] = covariance
-        gain = prior @ np.linalg.inv(prior + noise)
-        evidence = multivariate_normal(mean, prior + noise).logpdf(y)
-        return evidence, mean + gain @ (y - mean), prior - gain @ prior
-
-    before = Gaussians(*(tensor(x)[None, None] for x in solved([0, 0], np.diag(wide))))
-    priors = [(random.normal(size=2), positive(random, 2)) for _ in range(2)]
-    new = Gaussians(tensor([0, 0]), *(tensor(np.stack(x)) for x in zip(*priors, strict=True)))
-    after = before.with_prior(slice(1, 3), new, tensor(wide))
-    for k, prior in enumerate(priors):
-        for found, expected in zip(vars(after).values(), solved(*prior), strict=True):
-            assert found[k, 0].numpy() == pytest.approx(expected)
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_inverses_are_those_of_numpy(size):
+    matrix = positive(size, size)
+    inverse, log_det = inverse_and_log_det(tensor(matrix))
+    assert inverse.numpy() == pytest.approx(np.linalg.inv(matrix))
+    assert log_det.numpy() == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
-def test_the_summary_is_the_mode_of_one_peak_and_the_mean_of_two():
-    share = torch.linspace(0.001, 0.999, 999).double()
-    log_weight = torch.stack([1 - share, share]).log()
-    mixture = Gaussians(log_weight, tensor([0, 6]).view(2, 1, 1), torch.ones(2, 1, 1, 1).double())
-    best = mixture.summary()[:, 0]
-    assert best[[0, 499, -1]] == pytest.approx([0, 3, 6], abs=1e-3)
-    assert best.diff().abs().max() < 0.02
+def test_knowing_a_variable_strikes_it_from_the_precision():
+    matrix = positive(0, 4)
+    expected = np.linalg.inv(np.linalg.inv(matrix)[:, :3, :3])
+    assert given_one(tensor(matrix), 3)[:, :3, :3].numpy() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(0.2, 1.0), (6.0, 0.02), (-3.0, 2.0), (9.8, 0.5)])
+def test_a_grid_finds_a_density_far_from_its_guess_or_cut_by_its_box(centre, width):
+    def integrand(rows, nodes, log_volume):
+        log_p = log_volume - ((nodes[..., 0] - centre) / width) ** 2 / 2 - nodes[..., 1] ** 2 / 2
+        weight = log_p.softmax(0)[..., None]
+        offset = nodes - (mean := (weight * nodes).sum(0))
+        covariance = ((weight * offset)[..., None] * offset[..., None, :]).sum(0)
+        return {"log_total": log_p.logsumexp(0), "mean": mean, "covariance": covariance}
+
+    box = tensor([-10, -10]), tensor([10, 10])
+    found = adaptive_moments(integrand, tensor([[0, 0]]), torch.eye(2).double()[None], *box)
+    exact = truncnorm((-10 - centre) / width, (10 - centre) / width, centre, width)
+    assert float(found["mean"][0, 0]) == pytest.approx(exact.mean(), abs=0.01 * width)
+    assert float(found["covariance"][0, 0, 0]) == pytest.approx(exact.var(), rel=0.02)

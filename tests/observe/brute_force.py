@@ -38,5 +38,5 @@ def count(f, rmin, rmax, selection=lambda r, v_r, v_t: 1, rtol=1e-5):
 
 def log_p(tracers, selection, template="elvis", params=PARAMS, **options):
     """What the package says."""
-    options = {"rigid": tracers.frame != "projected"} | options
+    options = {"rigid": True} | options
     return float(th.HaloModel(template, selection, **options).bind(tracers).log_likelihood(params))

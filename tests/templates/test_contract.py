@@ -97,7 +97,8 @@ def test_it_knows_its_origin_and_its_scatter(template):
     assert "et al." in template.info.credit
     assert 0.01 < template.info.scatter.lg_m200 < template.info.projected_scatter.lg_m200 < 0.1
     assert len(template.info.shifts) == (template.info.name != "groups")
-    eagle = replace(template.info.cylinder, slowing=0.0)
+    assert template.info.cylinder.scatter == pytest.approx(Cylinder().scatter, rel=0.2)
+    eagle = replace(template.info.cylinder, slowing=0.0, scatter=Cylinder().scatter)
     assert astuple(eagle) == pytest.approx(astuple(Cylinder()), rel=0.01)
 
 

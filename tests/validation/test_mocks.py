@@ -44,12 +44,13 @@ def test_draws_under_a_selection_match_an_independent_sampler():
         ([], {"observables": "v_t"}),
     ],
 )
-def test_the_model_that_made_a_mock_fits_it(selection, options):
-    model = th.HaloModel(selection=[WINDOW, *selection], draws=256, rigid=True)
+@pytest.mark.parametrize("rigid", [True, False])
+def test_the_model_that_made_a_mock_fits_it(selection, options, rigid):
+    model = th.HaloModel(selection=[WINDOW, *selection], draws=256, rigid=rigid)
     fit = model.fit(th.mock_tracers(model, 12.2, 0.92, n_tracers=3000, **options))
     assert (fit.n_tracers, fit.n_cut) == (3000, 0)
     truth = torch.tensor([12.2, 0.92, 0.2])[: len(fit.names)]
-    assert ((fit.params - truth).abs() < 3 * fit.errors).all()
+    assert ((fit.params - truth).abs() < 3 * (fit.errors if rigid else fit.errors_total)).all()
 
 
 def test_a_seed_fixes_the_mock():

@@ -45,7 +45,7 @@ class MassOffset(Effect):
         return (values[MASS_OFFSET] / width) ** 2 * -0.5 - (math.sqrt(2 * math.pi) * width).log()
 
     def host_values(self, values: Values) -> Values:
-        return {"lg_m200": values["lg_m200"] + values[MASS_OFFSET]}
+        return {"lg_m200": values["lg_m200"] + values.get(MASS_OFFSET, 0.0)}
 
     def settings(self) -> dict[str, Any]:
         return {}
@@ -77,10 +77,8 @@ class FreeDF(DF):
 
 def offset_width(dfs: Sequence[DF], samples: Sequence[Selected]) -> dict[str, Tensor]:
     """The constant of `MassOffset`. Free populations count by their numbers of tracers."""
-    like, free = (
-        samples[0].radius,
-        [x for x in zip(dfs, samples, strict=True) if isinstance(x[0], FreeDF)],
-    )
+    like = samples[0].radius
+    free = [x for x in zip(dfs, samples, strict=True) if isinstance(x[0], FreeDF)]
     count = torch.stack([one.count for _, one in free]).to(like) + 1e-3
     variance = torch.stack([df.unseen_variance(one, like) for df, one in free])
     variance = (variance * count).sum(0) / count.sum(0)

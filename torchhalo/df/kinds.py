@@ -36,9 +36,8 @@ from torchhalo.templates.trends import trends_of
 SPEED_PER_DEX = nfw.LN10 / 3
 # By the Jeans equation, tracers feel v_circ at about this many times their own radius.
 _FELT_AT, _SPAN = 1.5, 1.0  # and its slope is taken across this range in ln r
-_UNSEEN = (
-    0.05  # of the missed and the steady kinds: the share of a component `UNUSUAL` times as wide
-)
+# Of the missed and the steady kinds: the share of a component `UNUSUAL` times as wide.
+_UNSEEN = 0.05
 _UNKNOWN_COMPLETENESS = (0.0, 0.0, 0.0, 3.0, 1.5)  # the widths that it adds
 # Tracers whose mean radius is under this many R200, as their dispersion suggests it, are seldom
 # satellites. The odds of that fall as this power of the radius.

@@ -76,7 +76,7 @@ class HostVelocity(Effect):
 
     def notices(self, values: Values, halo: Halo) -> Iterator[tuple[Tensor, str]]:
         offset, error = values[_OFFSET.name], values[f"{_OFFSET.name}_err"]
-        far = offset.abs() > (_FAR * halo.circular_velocity(halo.r200)).maximum(4 * error)
+        far = offset.abs() > (_FAR * halo.circular_velocity(halo.r200)).maximum(3 * error)
         if far.any():
             most = float(offset[far][offset[far].abs().argmax()])
             yield far, (

@@ -98,6 +98,10 @@ class MovingCentre(Effect):
         Args:
             size: how many.
             generator: of the random numbers, on the CPU.
+
+        Example:
+            >>> th.MovingCentre().drawn(5, torch.Generator())["centre_vx"].shape
+            torch.Size([5])
         """
         normal = torch.randn(3, size, generator=generator, dtype=torch.float64)
         return {name: self.mean[k] + self.sigma * normal[k] for k, name in enumerate(NAMES)}

@@ -29,7 +29,7 @@ from torchhalo.templates.departures import NAMES
 # Where the rows say nothing of a combination of the numbers, or the likelihood is convex in it,
 # it gets this share of the search prior's precision.
 _LEAST_INFORMATION = 0.02
-_TOLERANCE = 0.02  # of a step, in units of the longest
+_TOLERANCE = 1e-4  # of a step. The curvature is a result too, and its gradient needs the very peak.
 
 
 @dataclass(frozen=True)
@@ -192,8 +192,9 @@ def _lost_freedom(
     )
     if moving := [k for k, own in enumerate(objective.own) if own.unit == "km/s"]:
         prior = jet.as_jet(objective.with_prior(best.x)[1])
-        shared = sum((1 + prior.part(k, k) * variance[:, k]).clamp(0, 1) for k in moving)
-        lost = lost + torch.as_tensor(shared)[:, None] / len(stretched)
+        for k in moving:
+            shared = (1 + prior.part(k, k) * variance[:, k]).clamp(0, 1)
+            lost = lost + shared[:, None] / len(stretched)
     return torch.nn.functional.pad(lost[..., None], (0, size - 1)).flatten(1).double()
 
 

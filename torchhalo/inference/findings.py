@@ -52,8 +52,7 @@ def examine(solution: Solution) -> Columns:
     if solution.total is None:
         return found | {"added_variance": _added_variance(chunk, found["params"][:, 0])}
     size = 2 + len(chunk.posterior.mass_model.parameters)
-    unfitted = found["covariance"][:, :size, :size].isnan()
-    found["total_covariance"] = solution.total[:, :size, :size].masked_fill(unfitted, torch.nan)
+    found["added_covariance"] = (solution.total - solution.best.covariance)[:, :size, :size]
     if solution.steady is not None:
         found["lg_m200_steady"], found["lg_m200_steady_err"] = solution.steady.to(chunk.start).T
     return found | {f"reported/{name}": x for name, x in _reported(solution).items()}

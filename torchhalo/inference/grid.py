@@ -49,7 +49,7 @@ def grid_tensors(problem: Problem, size: int) -> list[Tensor]:
 def _peaks(problem: Problem) -> Iterator[tuple[Tensor | slice, tuple[Posterior, Tensor, Tensor]]]:
     """Sets of halos, with their posterior, its maximum and the covariance there."""
     for chunk in problem.chunks():
-        if problem.rigid:
+        if problem.is_rigid:
             best = find_maximum(chunk)
             yield chunk.halos, (chunk.posterior, best.x, best.covariance)
             continue

@@ -10,16 +10,16 @@ from torch import Tensor
 
 from torchhalo.df.relaxed.likelihood import RelaxedLikelihood
 from torchhalo.inference.climb import Climb
-from torchhalo.inference.maximum import find_maximum
+from torchhalo.inference.maximum import find_maximum, wants_gradient
 from torchhalo.inference.parameters import shown_names
 from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.problem import Chunk
 from torchhalo.inference.solution import closed_posterior
 from torchhalo.numerics.lattice import lattice
 from torchhalo.numerics.mixtures import log_volume, times
-from torchhalo.numerics.newton import Derivatives, invert
+from torchhalo.numerics.newton import Derivatives, invert, newton_step
 
-_DRAWS, _WIDER = 128, 1.4  # of a lattice, which covers a Gaussian so many times as wide
+_DRAWS, _WIDER = 128, 1.6  # of a lattice, which covers a Gaussian so many times as wide
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -27,9 +27,7 @@ class Marginal(Posterior):
     """A posterior whose `parameters` are the first of the `whole`'s."""
 
     whole: Posterior
-    nodes: (
-        Tensor  # [nodes, halos, parameters]: values of the hidden ones, after a point of the rest
-    )
+    nodes: Tensor  # [nodes, halos, parameters]: the hidden ones' values, after a point of the rest
     slope: Tensor  # [halos, hidden, shown]: how the nodes follow the others from that point
     log_weight: Tensor  # [nodes, halos]
 
@@ -81,10 +79,21 @@ def marginal_of(chunk: Chunk, climb: Climb | None = None) -> Posterior:
         return whole
     with torch.no_grad():
         x = find_maximum(chunk).x.detach().nan_to_num()
-        # Where each node would cost a search, Laplace's method takes their place.
-        dear = any(isinstance(one, RelaxedLikelihood) for one in whole.likelihoods)
         hessian = whole.derivatives(x)[2].detach()
-        hidden, slope, log_weight = (_ridge if dear else _lattice)(whole, x, hessian, shown)
+    # Where each node would cost a search, Laplace's method takes their place.
+    if any(isinstance(one, RelaxedLikelihood) for one in whole.likelihoods):
+        if wants_gradient(chunk.tables):  # the ridge moves with the data
+            slope, (lower, upper, scale) = whole.derivatives(x)[1], whole.box(x)
+            x = (
+                x
+                + newton_step(slope - slope.detach(), hessian, (x <= lower) | (x >= upper), scale)[
+                    0
+                ]
+            )
+            hessian = whole.derivatives(x)[2]
+        hidden, slope, log_weight = _ridge(whole, x, hessian, shown)
+    else:
+        hidden, slope, log_weight = _lattice(whole, x, hessian, shown)
     nodes = torch.cat([x[:, :shown].expand(len(hidden), -1, -1), hidden], -1)
     own: dict[str, Any] = vars(whole) | {"parameters": whole.parameters[:shown]}
     return Marginal(**own, whole=whole, nodes=nodes, slope=slope, log_weight=log_weight)

@@ -145,7 +145,6 @@ def _pooled(parts: Sequence[Moments]) -> Moments:
     return found | {"with_halo": found["with_halo"] + between, "log_total": log_totals.logsumexp(0)}
 
 
-@torch.no_grad()
 def _start(
     chosen: Sequence[Components], closed: ClosedForm, priors: Sequence[Prior], guess: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -154,7 +153,7 @@ def _start(
     points = guess.repeat(3, 1, 1)
     points[..., 0] += guess.new_tensor([-_PROBE, 0.0, _PROBE])[:, None]
     if relation is not None:
-        points[..., 1] = relation.mean(points[..., 0]).clamp(LG_C.lower, LG_C.upper)
+        points[..., 1] = relation.mean(points[..., 0].clone()).clamp(LG_C.lower, LG_C.upper)
     halo, (precision, pull) = closed.mass_model.at(points), guess.new_zeros(2, len(guess))
     for components in chosen:
         variables = components.variables(halo)
@@ -168,9 +167,12 @@ def _start(
         precision, pull = precision + 1 / spread, pull + mean / spread
 
     lower, upper, scale = box_of(parameters_of(closed.mass_model, ()), guess)
-    mean, width = points[1], ((upper - lower) / 12**0.5).minimum(3 * scale).repeat(len(guess), 1)
+    mean, width = (
+        points[1].clone(),
+        ((upper - lower) / 12**0.5).minimum(3 * scale).repeat(len(guess), 1),
+    )
     mean[:, 0] += pull / precision
     width[:, 0] = precision**-0.5
     if relation is not None:
-        mean[:, 1], width[:, 1] = relation.mean(mean[:, 0]), relation.scatter
+        mean[:, 1], width[:, 1] = relation.mean(mean[:, 0].clone()), relation.scatter
     return mean.clamp(lower, upper), width.square().diag_embed()

@@ -100,6 +100,11 @@ class Problem:
                 )
 
     @property
+    def is_rigid(self) -> bool:
+        """Whether the model leaves out what no data can show. A free population brings it in."""
+        return all(isinstance(df, RigidDF) for df in self.dfs)
+
+    @property
     def labels(self) -> Sequence[object] | None:
         return self.tables[0].labels
 

@@ -16,7 +16,7 @@ from torchhalo.inference.moments import gaussian_moments, posterior_moments
 from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.problem import Chunk
 from torchhalo.numerics.cubature import Moments
-from torchhalo.numerics.mixtures import times
+from torchhalo.numerics.mixtures import given_one, times
 from torchhalo.numerics.newton import Maximum
 from torchhalo.numerics.parameter import Parameter
 from torchhalo.observe.likelihood import Evaluator, Likelihood
@@ -55,7 +55,7 @@ def solve(chunk: Chunk, compiled: Evaluator | None = None, start: Tensor | None 
         return Solution(chunk, best)
     offset = chunk.posterior.parameters.index(MassOffset().parameters[0])
     return Solution(
-        chunk, replace(best, covariance=_given(best.covariance, offset)), best.covariance
+        chunk, replace(best, covariance=given_one(best.covariance, offset)), best.covariance
     )
 
 
@@ -90,15 +90,13 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
     converged = climb.converged & (whole.n_tracers > 0)
     if len(posterior.likelihoods) == 1:
         outer = whole.parameters[:size]
-        guess = torch.stack([chunk.guess[own.name] for own in outer], 1).detach().double()
+        guess = torch.stack([chunk.guess[own.name] for own in outer], 1).double()
         moments, alone = posterior_moments(closed, whole.priors, guess)
         mean, covariance = moments["mean"], moments["covariance"]
         steady = torch.stack([alone["mean"][:, 0], alone["covariance"][:, 0, 0].sqrt()], 1)
     else:  # beside a free DF, whose likelihood is too dear for a grid
-        outer, places = (
-            posterior.parameters,
-            list(map(whole.parameters.index, posterior.parameters)),
-        )
+        outer = posterior.parameters
+        places = list(map(whole.parameters.index, outer))
         peak = peak_of(replace(chunk, posterior=posterior, start=chunk.start[:, places]))
         mean, covariance = peak.x.double(), peak.covariance.double().nan_to_num()
         moments = gaussian_moments(
@@ -113,7 +111,7 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
     offsets += [k for k, own in enumerate(outer) if own in MassOffset().parameters]
     statistical = total.detach()
     for k in offsets:
-        statistical = _given(statistical, k)
+        statistical = given_one(statistical, k)
 
     described = tuple(_described(chunk, climb, closed, moments, mean, len(outer)))
     mean = mean - torch.nn.functional.pad(climb.origin, (len(outer), len(closed.populations)))
@@ -123,9 +121,8 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
     x = mean[:, order].clamp(lower, upper).masked_fill(empty, torch.nan).to(chunk.start)
     statistical, total = (c.detach()[:, order][:, :, order].to(x) for c in (statistical, total))
     at_bound = torch.zeros_like(x, dtype=torch.bool)
-    at_bound[:, 0] = (x[:, 0] - lower[0]).minimum(upper[0] - x[:, 0]) < _AT_BOUND * total[
-        :, 0, 0
-    ].sqrt()
+    room = (x[:, 0] - lower[0]).minimum(upper[0] - x[:, 0])
+    at_bound[:, 0] = room < _AT_BOUND * total[:, 0, 0].sqrt()
     with torch.no_grad():
         value = posterior.log_prob(x[:, list(map(whole.parameters.index, posterior.parameters))])
     best = Maximum(x, value, statistical, converged & x.isfinite().all(1), at_bound)
@@ -171,18 +168,9 @@ def _from_logits(
             width = covariance[:, k, k, None].clamp(min=1e-12).sqrt()
             values = from_logit(parameter, mean[:, k, None] + width * nodes)[0]
             means[k] = values @ weights
-            factor[:, k] = (
-                (((values - means[k][:, None]) / width).square() @ weights).sqrt().detach()
-            )
+            spread = ((values - means[k][:, None]) / width).square() @ weights
+            factor[:, k] = spread.sqrt().detach()
     return torch.stack(means, 1), covariance * factor[:, None] * factor[..., None]
-
-
-def _given(covariance: Tensor, k: int) -> Tensor:
-    """The covariance if one variable were known."""
-    column = covariance[:, k].nan_to_num()
-    return covariance - column[:, None] * column[..., None] / column[:, k, None, None].clamp(
-        min=1e-20
-    )
 
 
 @torch.no_grad()

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-Moments = dict[
-    str, Tensor
-]  # `log_total`, `mean`, `covariance` and any others, each [problems, ...]
+#: `log_total`, `mean`, `covariance` and any others, each [problems, ...].
+Moments = dict[str, Tensor]
 #: From some problems, their nodes [nodes, problems, dimensions] and ln of each node's volume.
 Integrand = Callable[[Tensor, Tensor, Tensor], Moments]
 
@@ -27,10 +26,9 @@ def adaptive_moments(
 ) -> Moments:
     """Start from a guess, and lay each grid anew until it suits the moments that it gives.
 
-    The nodes carry no gradient, so that of a moment is the integral of the density's own.
+    The nodes carry gradients, so that a moment has the slope of the very sum that gave it.
     """
     waiting, found = torch.arange(len(mean), device=mean.device), Moments()
-    mean, covariance = mean.detach(), covariance.detach()
     for attempt in range(_ROUNDS):
         coarse = attempt < _COARSE_ROUNDS
         rule = _rule(_COARSE if coarse else _FINE, len(lower))
@@ -45,7 +43,7 @@ def adaptive_moments(
         new = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         found = {k: found[k].index_copy(0, waiting, x) if found else x for k, x in new.items()}
 
-        shift, measured = new["mean"].detach() - mean, new["covariance"].detach()
+        shift, measured = new["mean"] - mean, new["covariance"]
         again = ~_suits(factor, shift, measured)
         if coarse:  # where the box ends a density, it is not bell-shaped
             reach = rule[-1][1] * covariance.diagonal(dim1=1, dim2=2).sqrt()

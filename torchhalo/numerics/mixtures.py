@@ -36,6 +36,13 @@ def inverse_and_log_det(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return -torch.stack(whole, -1).view(matrix.shape), determinant.log()
 
 
+def given_one(covariance: Tensor, k: int) -> Tensor:
+    """The covariance if one variable were known."""
+    column = covariance[:, k].nan_to_num()
+    variance = column[:, k, None, None].clamp(min=1e-20)
+    return covariance - column[:, None] * column[..., None] / variance
+
+
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector[..., None, :]).sum(-1)
 

@@ -199,7 +199,7 @@ def state_of(
 
 def unit_offsets(likelihood: Likelihood, values: Values) -> tuple[Tensor, Tensor]:
     """How far effects move the template's ln length and ln speed, on average over each halo."""
-    state, size = likelihood.host_state(values), len(values["lg_m200"])
+    state, size = Likelihood.host_state(likelihood, values), len(values["lg_m200"])
     halo = Halo(values["lg_m200"], values["lg_c"], likelihood.mass_model.cosmology)
     rows, of_rows = likelihood.normalizer.per_row, likelihood.halo_of_rows(likelihood.normalizer)
     count = segment_sum(rows["count"], of_rows, size).clamp(min=1e-9)

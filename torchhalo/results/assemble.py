@@ -41,10 +41,10 @@ def fit_halos(
     if not per_halo["n_tracers"].any():
         raise problem.nothing_inside()
     per_tracer = _join_populations(problem, findings.per_tracer)
-    if problem.rigid:
+    if "added_variance" in per_halo:
         scatter, own_scatter = _scatters(per_halo.pop("added_variance"))
     else:
-        added = per_halo["total_covariance"][:, :2, :2] - per_halo["covariance"][:, :2, :2]
+        added = per_halo["added_covariance"][:, :2, :2]
         scatter, own_scatter = _scatters(added.diagonal(dim1=1, dim2=2).clamp(min=0))
         scatter = scatter or Scatter(0.0, 0.0)
     doubt = per_halo.pop("doubt")

@@ -45,7 +45,7 @@ class Fit(Masses, Adopted):
         labels: of the halos; None for a single halo.
         params: the posterior mean, or a rigid fit's maximum, [parameters].
         covariance: statistical, [parameters, parameters].
-        total_covariance: unless rigid, the halo's own parameters', with what no data can show.
+        added_covariance: what no data can show adds this to the halo's own; None if rigid.
         lg_m200_steady: lg M200 if the tracers are a mere steady state; None if rigid or free.
         lg_m200_steady_err: its total error.
         units: of the parameters that have one, by name.
@@ -91,7 +91,7 @@ class Fit(Masses, Adopted):
     labels: Sequence[Any] | None
     params: Tensor
     covariance: Tensor
-    total_covariance: Tensor | None = None
+    added_covariance: Tensor | None = None
     lg_m200_steady: Tensor | None = None
     lg_m200_steady_err: Tensor | None = None
     log_prob: Tensor
@@ -327,9 +327,11 @@ class Fit(Masses, Adopted):
     def _mass_covariance(self, total: bool) -> Tensor:
         size = 2 + len(self.profile.parameters)
         covariance = self.covariance[..., :size, :size]
-        if not total or self.total_covariance is not None:
-            return self.total_covariance if total else covariance  # type: ignore[return-value]
-        return covariance + torch.nn.functional.pad(self._scatter**2, (0, size - 2)).diag_embed()
+        if not total:
+            return covariance
+        if (added := self.added_covariance) is None:
+            added = self._scatter.square().diag_embed()
+        return covariance + torch.nn.functional.pad(added, (0, size - added.shape[-1]) * 2)
 
 
 def split_hidden(parameters: Sequence[Parameter], x: Tensor, covariance: Tensor) -> dict[str, Any]:

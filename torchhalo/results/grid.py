@@ -151,10 +151,8 @@ def posterior_grid(problem: Problem, size: int) -> PosteriorGrid:
     lg_m200, lg_c, log_prob, *draws = grid_tensors(problem, size)
     cosmology = problem.cosmology.map(lambda z: z[0] if problem.labels is None else z)
     model, weighted = problem.options.mass_model, draws[0] if draws else None
-    axes = (lg_m200, lg_c, log_prob)
-    return PosteriorGrid(
-        *axes, cosmology, model.profile, model.baryons, weighted, not problem.rigid
-    )
+    axes, has_scatter = (lg_m200, lg_c, log_prob), not problem.is_rigid
+    return PosteriorGrid(*axes, cosmology, model.profile, model.baryons, weighted, has_scatter)
 
 
 def _refined(values: Tensor, factor: int) -> Tensor:

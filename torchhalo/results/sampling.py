@@ -69,7 +69,7 @@ def sample(
         params=shaped(torch.stack(points)),
         log_evidence=shaped(best.new_tensor(integrals)) - _log_prior_volumes(priors, fit),
         sampling_error=shaped(best.new_tensor(errors)),
-        has_scatter=fit.total_covariance is not None,
+        has_scatter=fit.added_covariance is not None,
         _noise=shaped(torch.stack(noise)),
     )
     if (doubtful := ~draws.reliable.cpu().view(-1) & fitted).any():

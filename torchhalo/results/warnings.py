@@ -29,7 +29,8 @@ from torchhalo.templates.library import list_templates, load_template
 
 _MISSED = (
     " If they are satellites, and the survey may have missed distant ones, use "
-    "--completeness unknown. If they are stars or clusters, use --template steady."
+    "--completeness unknown. If they are stars or clusters, use --template free, or "
+    "--template steady without --rigid."
 )
 _UNTESTED = (
     "so the template can hardly be tested. The mass holds for satellites like its own, but may be "

@@ -35,10 +35,9 @@ class Moments:
 
     log_surface: Spline  # tracers per unit area, at (tilt, ln R)
     log_variance: Spline  # of v_los, likewise
-    log_change: Spline  # at (ln c, ln R): the factor on it where R200 is c of the halo's r_s
     log_split: Spline  # at ln R: the share of that variance which lies between the two Gaussians
     log_members: float  # how many tracers lie inside R200, whatever the tilt
-    log_pressure: Spline  # at (ln c, ln r): the factor behind `log_change`, before projection
+    log_pressure: Spline  # at (ln c, ln r): how pressure changes if R200 is c times r_s
 
     @staticmethod
     @untraced
@@ -60,9 +59,6 @@ class Moments:
         along, surface = 1 - across, n.sum(-1)
         pressure = r2 * along + t2 * across / 2
         second = pressure.sum(-1) / surface
-        log_pressure = _jeans_ratio(local, r200)
-        log_ratio = log_pressure(_LOG_C.nodes()[:, None, None], r.log())
-        change = (log_ratio.exp() * pressure[_UNTILTED]).sum(-1) / pressure[_UNTILTED].sum(-1)
         fourth = (r4 * along**2 + 3 * r2t2 * along * across + 3 / 8 * t4 * across**2).sum(-1)
         kurtosis = (fourth / surface / second**2)[_UNTILTED]
         # A pair's kurtosis is 3 - 2 split^2. Where f's is over 3, it fades into one Gaussian.
@@ -70,10 +66,9 @@ class Moments:
         return Moments(
             Spline.interpolating([TILT, _LOG_RADIUS], (surface * untilted / members).log()),
             Spline.interpolating([TILT, _LOG_RADIUS], second.log()),
-            Spline.interpolating([_LOG_C, _LOG_RADIUS], change.log()),
             Spline.interpolating([_LOG_RADIUS], _level_ends(split.clamp(max=_MOST_SPLIT).log())),
             float(untilted.log()),
-            log_pressure,
+            _jeans_ratio(local, r200),
         )
 
 

@@ -17,6 +17,7 @@ from torchhalo.templates.sampling import sample_scaled
 from torchhalo.templates.trends import Trends, rho_of, trends_of
 
 _CELLS, _ROUNDS = 192, 12  # in radius, and of the search for the mean radius
+_FASTEST = 5e4  # km/s: a Cauchy tail would pass the speed of light
 _INNERMOST = 1e-3  # of the outer radius, for a window that starts at zero
 
 
@@ -114,6 +115,7 @@ class Departed:
         _, v_r, v_t = sample_scaled(self.df.template, log_x.exp(), (log_x + 1e-4).exp(), generator)
         v_r, v_t = v_r * speed * (2 * stretch / 3).exp(), v_t * speed * (-stretch / 3).exp()
         cauchy = OUTLIER_SPEED * numbers[:, 0].exp() * normal[:3] / normal[3].abs()
+        cauchy = cauchy.clamp(-_FASTEST, _FASTEST)
         usual = wild > OUTLIERS
         return log_r.exp(), v_r.where(usual, cauchy[0]), v_t.where(usual, cauchy[1:].norm(dim=0))
 

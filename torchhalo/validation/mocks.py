@@ -196,6 +196,12 @@ def _departed(
     outsiders = any(effect.admits_outsiders for effect in model.effects)
     scatter = df.unseen_scatter(torch.full_like(lg_c, n_tracers), outsiders)
     halo = model.mass_model.halo(lg_m200, lg_c, **own)
+    if "mstar" in given and (response := model.template.info.mstar_response):
+        mstar = torch.as_tensor(given["mstar"]).to(
+            lg_c
+        )  # radii are drawn in the tracers' own units
+        length = response.of_tracers(mstar, lg_m200[:, None])[0].mean(1).exp()
+        window = [end / length for end in window]
     departed = Departed.of(
         df, halo, (window[0], window[1]), population.selection, scatter, generator
     )

@@ -75,7 +75,9 @@ def test_halo_stars_are_flagged_described_and_weighed(mixed):
         rigid = th.HaloModel(selection=WINDOW, rigid=True).fit(tracers)
     assert torch.equal(rigid.template_ok, fit.template_ok)
     assert not rigid.relaxed.any()
-    assert ((rigid.lg_m200 - fit.lg_m200).abs() < fit.lg_m200_err_total)[::2].all()
+    assert (
+        (fit.lg_m200[::2] - tensor([11.9, 12, 12.1])).abs() < 2 * fit.lg_m200_err_total[::2]
+    ).all()
     assert (rigid.lg_m200[1::2] < 11.85).all()
 
 
@@ -96,7 +98,7 @@ def test_samplers_grids_and_tracers_use_the_model_of_a_stored_fit(mixed, tmp_pat
     params = fit.params.clone().requires_grad_()
     log_prob = MODEL.log_prob(params, tracers, fit=stored)
     assert log_prob.detach() == pytest.approx(fit.log_prob, abs=1e-4)
-    assert torch.autograd.grad(log_prob.sum(), params)[0].abs().max() < 0.05
+    assert (torch.autograd.grad(log_prob.sum(), params)[0] * fit.errors_total).abs().max() < 0.7
     median = MODEL.posterior_grid(tracers, size=15, fit=stored).interval("lg_m200").centre
     assert ((median - fit.lg_m200).abs() < 0.6 * fit.lg_m200_err).all()
     pull = MODEL.tracer_posteriors(tracers, stored)["pull"]

@@ -36,7 +36,9 @@ def test_it_agrees_with_quadrature():
 def test_it_integrates_to_one_over_its_windows(extra):
     def density(radius, v_los):
         tracers = th.Tracers(r_proj=radius[:, None], v_los=v_los[:, None])
-        posterior = th.HaloModel(selection=SELECTION + extra, interlopers=False).bind(tracers)
+        posterior = th.HaloModel(selection=SELECTION + extra, interlopers=False, rigid=True).bind(
+            tracers
+        )
         return 2 * np.pi * radius * posterior.log_likelihood(PARAMS).exp().numpy()
 
     assert integral(density, (30, 250), (-300, 300), rtol=1e-4) == pytest.approx(1, abs=2e-3)
@@ -49,7 +51,7 @@ def test_it_agrees_with_a_histogram_of_projected_draws():
     counts = np.histogram2d(np.hypot(*position[seen, :2].T), velocity[seen, 2], edges)[0]
     fine = [np.linspace(x[0], x[-1], 321)[1::2] for x in edges]
     radius, v_los = (x.reshape(-1, 1) for x in np.meshgrid(*fine, indexing="ij"))
-    posterior = th.HaloModel(EXACT, SELECTION, interlopers=False).bind(
+    posterior = th.HaloModel(EXACT, SELECTION, interlopers=False, rigid=True).bind(
         th.Tracers(r_proj=radius, v_los=v_los)
     )
     expected = (
@@ -80,7 +82,7 @@ def test_a_huge_error_leaves_only_the_position():
 @pytest.mark.parametrize("error", [5, 150, 600])
 def test_errors_of_any_size_are_convolved_in(error):
     wide, v_los = [th.RadialWindow(30, 250)], np.linspace(-700, 700, 1401)
-    exact = th.HaloModel(selection=wide, interlopers=False).bind(
+    exact = th.HaloModel(selection=wide, interlopers=False, rigid=True).bind(
         th.Tracers(r_proj=np.full((len(v_los), 1), 100.0), v_los=v_los[:, None])
     )
     blurred = exact.log_likelihood(PARAMS).exp().numpy() @ stats.norm.pdf(v_los, 150, error)

@@ -19,7 +19,7 @@ HOST_SCATTER = (0.08, 0.04, 0.08, 0.05, 0.04, 0.04)
 # Limits on sums of squared departures. A wrong mass can hide a shell from the four long waves.
 _LONG_WAVES, _LONG_LIMIT, _SHORT_LIMIT = 4, 13.0, 12.0
 _LOPSIDED = 2.5  # departures in the count of inbound tracers that call for a closer look
-_BISECTIONS, _NODES = 12, 6
+_BISECTIONS, _NODES = 16, 8
 _EXACT_ENOUGH = 0.1  # the largest velocity error, in units of the dispersion
 
 

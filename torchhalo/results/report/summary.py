@@ -197,7 +197,7 @@ def _batch(fit: "Fit", grid: "PosteriorGrid | None", radii: Sequence[float] | No
 def _systematics(fit: "Fit", tables: Sequence[Mapping[str, Any]]) -> Iterator[str]:
     if fit.scatter is None:
         yield "The template has no calibrated halo-to-halo scatter, so all errors are statistical."
-    elif fit.total_covariance is not None:
+    elif fit.added_covariance is not None:
         yield "Total errors include the scatter among halos that no data can show."
     elif fit.halo_scatter is not None:
         ends = dict.fromkeys(f"{x:.3f}" for x in fit.halo_scatter[..., 0].aminmax())
