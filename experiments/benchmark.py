@@ -14,7 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import torch
 from baseline import Baseline
-from benchmark_cases import BATCHES, DEFAULT, RIGID, WINDOW, mocks
+from benchmark_cases import BATCHES, DEFAULT, RIGID, WINDOW, groups, mocks
 from datasets import print_table
 
 import torchhalo as th
@@ -91,14 +91,18 @@ class Bench:
 
     def single(self):
         halos = [th.mock_tracers(RIGID, 12.0, n_tracers=40, seed=k) for k in range(SINGLE_HALOS)]
-        bound = [RIGID.to(self.device).bind(tracers) for tracers in halos]
+        rigid, bound = ([m.to(self.device).bind(x) for x in halos] for m in (RIGID, DEFAULT))
+        ((projected, cluster),) = groups(1, 200)
         point = torch.tensor([12.0, 0.9], dtype=torch.float64, device=self.device).requires_grad_()
         milky_way = th.read_tracers("milky-way")
         cases = {
             "a fit of 40 exact tracers, `--rigid`": lambda: self.fit((RIGID, x) for x in halos),
             "the same, default flags": lambda: self.fit((DEFAULT, x) for x in halos),
-            "a bound `log_prob`": lambda: [x.log_prob(point.detach()) for x in bound],
-            "the same with its gradient": lambda: [x.log_prob(point).backward() for x in bound],
+            "a bound `log_prob` with its gradient, `--rigid`": lambda: [
+                x.log_prob(point).backward() for x in rigid
+            ],
+            "the same, default flags ": lambda: [x.log_prob(point).backward() for x in bound],
+            "a fit of 200 projected tracers": lambda: self.fit([(projected, cluster)]),
             "a fit of the built-in Milky Way": lambda: self.fit([(th.HaloModel(), milky_way)]),
         }
         for label, work in cases.items():

@@ -37,12 +37,12 @@ def from_the_sun(halos):
     yield DEFAULT, mocks(halos, observables="heliocentric", errors=errors)
 
 
-def groups(halos):
+def groups(halos, size=30):
     selection = [th.RadialWindow(50, 750), th.VelocityWindow(2000)]
     tracers = th.mock_tracers(
         th.HaloModel("groups", selection),
         np.random.default_rng(0).uniform(13, 14, halos),
-        n_tracers=30,
+        n_tracers=size,
         observables="projected",
         errors=th.MockErrors(v_los=30),
         interloper_fraction=0.2,

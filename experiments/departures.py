@@ -59,11 +59,17 @@ def closed():
     print_table("The free DF with a flat prior, N = 100", header, rows)
     rows = []
     for slope, beta in CLOSED:
-        tracers = closed_form(slope, beta, 100, 200)
+        tracers = closed_form(slope, beta, 100, 400)
         rigid, default = (th.HaloModel("auto", rigid=x).fit(tracers) for x in (True, False))
-        rows.append((slope, beta, figures([(rigid, 12)])[0], *figures([(default, 12)])[:4]))
-    header = ("slope", "beta", "rigid bias", "bias", "scatter", "coverage", "flagged")
-    print_table("The same with default flags", header, rows)
+        error = default.lg_m200_err_total
+        beside = (default.lg_m200 - default.lg_m200_steady).abs() > error
+        told = ((default.lg_m200 - 12).abs() < error) | ~default.template_ok | beside
+        own = figures([(th.HaloModel("steady").fit(tracers), 12)])[:3]
+        usual = (*figures([(default, 12)])[:4], f"{told.double().mean():.0%}")
+        rows.append((slope, beta, *own, *usual, figures([(rigid, 12)])[0]))
+    each = ("bias", "scatter", "coverage")
+    header = ("slope", "beta", "`steady`: bias", *each[1:], "default: bias", *each[1:])
+    print_table("With a prior, N = 100", (*header, "flagged", "held or told", "rigid bias"), rows)
 
 
 def partial():

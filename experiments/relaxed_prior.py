@@ -1,6 +1,6 @@
 """The prior widths of greatest evidence for the free DF, at the true masses.
 
-torchhalo/likelihood/relaxed/basis.py holds them smoothed and widened.
+torchhalo/df/relaxed/basis.py holds them smoothed and widened.
 """
 
 from dataclasses import asdict, replace
