@@ -87,3 +87,16 @@ def test_a_fit_of_version_3():
     assert fit.lg_m200_err_total.tolist() == pytest.approx([0.0719937, 0.09224414])
     assert fit.p_unlike.flatten().tolist() == pytest.approx([0.08642336, 1.0])
     assert fit.df.anisotropy(100).centre.tolist() == pytest.approx([0.112, 0.693], abs=0.01)
+
+
+def test_a_template_of_version_4():
+    info = th.load_template(STORED / "template-v4-spline.h5").info
+    assert info.departures.others[0].mean[0] == pytest.approx(-0.70704974)
+    assert info.projected_departures.scatter == pytest.approx(0.07055719)
+
+
+def test_a_fit_of_version_4():
+    fit = th.load_fit(STORED / "fit-v4.h5")
+    assert fit.lg_m200_err_total.tolist() == pytest.approx([0.0987263, 0.17347615])
+    assert fit.lg_m200_steady.tolist() == pytest.approx([11.94731906, 12.27729206])
+    assert fit.df.anisotropy(100).centre.tolist() == pytest.approx([0.094, 0.066], abs=0.01)

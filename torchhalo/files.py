@@ -108,7 +108,7 @@ class Format:
     def damaged(self, path: PathLike, cause: object) -> InputError:
         return InputError(
             f"{path} is truncated, damaged or not a torchhalo {self.name} file ({cause}). "
-            "Copy or make it again."
+            "Copy or make it again. Only HDF5 files can be opened, and not tables."
         )
 
     def _check_version(self, path: PathLike, attrs: Mapping[str, Any]) -> int:

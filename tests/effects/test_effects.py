@@ -19,7 +19,7 @@ def fit(columns, *selection, window=WINDOW, **options):
 
 
 def assert_both_honest(columns, *selection, **options):
-    """These halos have the template's very DF, so the default's prior widens its errors a little."""
+    """These halos have the template's very DF, so the default's errors are a little wide."""
     assert_honest(fit(columns, *selection, **options), 12)
     fewer = {name: x[:500] if np.ndim(x) > 1 else x for name, x in columns.items()}
     assert_honest(fit(fewer, *selection, rigid=False, **options), 12, 0.03, (0.63, 0.85))

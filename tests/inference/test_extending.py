@@ -69,14 +69,17 @@ def test_a_hidden_parameter_is_integrated_out_and_reported(tmp_path, rigid):
         th.HaloModel("elvis", WINDOW, effects=[Expansion(x)], rigid=rigid) for x in (False, True)
     )
     fit, joint = model.fit(tracers), shown.fit(tracers)
-    assert torch.equal(fit.params, joint.params[:, :2])
-    assert torch.equal(fit.marginalized["rate_err"], joint.errors[:, 2])
-    assert fit.to_records()[0]["rate"] == joint.params[0, 2]
+    near = 0 if rigid else 2e-3  # the climb takes a shown parameter by its logit
+    assert fit.params.numpy() == pytest.approx(joint.params[:, :2].numpy(), abs=near)
+    assert (fit.marginalized["rate_err"] - joint.errors[:, 2]).abs().max() <= near
+    assert fit.to_records()[0]["rate"] == pytest.approx(float(joint.params[0, 2]), abs=near)
 
     rate = torch.linspace(-3, 3, 601, dtype=torch.float64)
     points = torch.cat([fit.params.expand(601, 2, 2), rate[:, None, None].expand(601, 2, 1)], -1)
     by_sum = shown.log_prob(points, tracers).logsumexp(0) + np.log(0.01)
-    assert model.log_prob(fit.params, tracers).numpy() == pytest.approx(by_sum.numpy(), abs=1e-4)
+    assert model.log_prob(fit.params, tracers).numpy() == pytest.approx(
+        by_sum.numpy(), abs=1e-4 + 10 * near
+    )
     assert model.tracer_posteriors(tracers, fit)["pull"].isfinite().all()
     th.save_fit(fit, tmp_path / "fit.h5")
     assert th.load_fit(tmp_path / "fit.h5").to_records() == fit.to_records()

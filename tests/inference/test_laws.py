@@ -306,3 +306,51 @@ def test_the_other_reading_is_that_of_the_steady_template():
     assert default.lg_m200 - named.lg_m200 > default.lg_m200_err_total
     assert "--template steady" in default.summary()
     assert "mere steady state" not in named.summary()
+
+
+def test_log_prob_sees_a_selection_that_changes_in_place():
+    (tracers,), point, limit, strength = (
+        CASES["full"].mock(12.0),
+        tensor([12, 0.9]),
+        np.array(300.0),
+        [0],
+    )
+    odd = th.PhaseSpaceSelection(
+        lambda r, v_r, v_t: 1 / (1 + strength[0] * (v_r - v_t) ** 2), (6, 8, 4)
+    )
+    window = th.RadialWindow(30, limit)
+    model = th.HaloModel("elvis", [window, odd])
+    for window.rmax, strength[0] in ((limit, 0), (limit / 2, 0), (limit / 2, 1e-4)):
+        fresh = th.HaloModel("elvis", [window, odd]).log_prob(point, tracers)
+        assert model.log_prob(point, tracers) == fresh
+
+
+def test_a_prior_that_cannot_be_integrated_is_no_converged_fit():
+    model = CASES["full"].model(prior=["mc", lambda halo: halo.lg_m200 * torch.nan])
+    with pytest.warns(th.HaloWarning, match="did not converge"):
+        assert not model.fit(fitted(CASES["full"])[0]).measured
+
+
+def test_an_effect_that_the_speeds_cannot_tell_from_the_mass_only_widens_the_error():
+    class Faster(th.Effect):
+        parameters = (th.Parameter("faster", -torch.inf, torch.inf, scale=0.1),)
+
+        def log_prior(self, values):
+            return -0.5 * (values["faster"] / 0.1) ** 2
+
+        def host_state(self, state, halo, template):
+            return {"log_v_s": state["log_v_s"] + state["faster"]}
+
+    tracers = th.mock_tracers(CASES["full"].model(), 12.0, 0.9, n_tracers=2000)
+    plain, wider = (CASES["full"].model(effects=x).fit(tracers) for x in ([], [Faster()]))
+    assert wider.lg_m200_err_total > 1.5 * plain.lg_m200_err_total
+    assert abs(wider.lg_m200 - plain.lg_m200) < 0.3 * wider.lg_m200_err_total
+
+
+def test_the_centres_prior_holds_a_zero_point_of_the_velocities():
+    (tracers,), fit = fitted(CASES["full"])
+    moved = (tracers.columns | {"vx": tracers["vx"] + step} for step in (-20, 0, 20))
+    below, at, above = (CASES["full"].model().log_prob(fit.params, th.Tracers(**x)) for x in moved)
+    dispersion = torch.stack([tracers[f"v{k}"] for k in "xyz"]).std()
+    expected = dispersion * (0.25**2 + 1 / 40) ** 0.5
+    assert float(20 / (2 * at - above - below).sqrt()) == pytest.approx(float(expected), rel=0.25)

@@ -132,7 +132,8 @@ class UsualCentre(Effect):
 
 
 def centre_of(likelihood: Likelihood, selected: Selected, values: Values) -> dict[str, Tensor]:
-    """Each halo's velocity and its error by name, and the `centre_freedom` that it took.
+    """Each halo's velocity and its error by name, the `centre_freedom` that it took, and
+    `centre_log_weight`, which turns the likelihood at that velocity into its mean over the prior.
 
     It is odd in the velocities, and a DF's own numbers are even, so it can be found before them.
     For this the tracers are taken as Gaussian, and a row tells as much as its errors allow.
@@ -159,7 +160,9 @@ def centre_of(likelihood: Likelihood, selected: Selected, values: Values) -> dic
     errors = (f"{name}_err" for name in NAMES)
     found = dict(zip(NAMES, total / precision, strict=True))
     found |= zip(errors, (variance / precision).sqrt(), strict=True)
-    return found | {"centre_freedom": (count / precision).sum(0)}
+    pull = (total / precision).square() / (variance * CENTRE_WIDTH**2)
+    log_weight = -(pull + (precision * CENTRE_WIDTH**2).log()).sum(0) / 2
+    return found | {"centre_freedom": (count / precision).sum(0), "centre_log_weight": log_weight}
 
 
 def _from_centre(data: Values, host: Callable[[str], Tensor]) -> Values:

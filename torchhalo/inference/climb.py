@@ -70,9 +70,10 @@ class Climb:
         stretched = [(df, chunk.posterior.likelihoods[k]) for k, df in chunk.stretched]
         origin = torch.cat([df.origin(likelihood) for df, likelihood in stretched], 1).double()
         size = origin.shape[1]
-        mean, covariance, log_integral = _without_search_prior(
-            best, size, _lost_freedom(objective, best, stretched)
-        )
+        mean, covariance, log_integral = _without_search_prior(best, size)
+        mean = mean + _unbiasing(objective, best, stretched)
+        for _, likelihood in stretched:
+            log_integral = log_integral + likelihood.fixed.get("centre_log_weight", 0.0)
         origin = torch.nn.functional.pad(origin, (0, mean.shape[1] - size))
         found = (mean + origin, covariance, log_integral, best.converged, origin)
         return cls(objective.own, *found, objective.likelihoods)
@@ -173,13 +174,14 @@ def _following_data(objective: _Objective, best: Maximum) -> Maximum:
     return replace(best, x=x, value=best.value + change(value), covariance=covariance)
 
 
-def _lost_freedom(
+def _unbiasing(
     objective: _Objective, best: Maximum, stretched: Sequence[tuple[StretchedDF, Likelihood]]
 ) -> Tensor:
-    """[halos, five numbers of each population]: a slope in each `speed_shift`, and zeros.
+    """[halos, parameters]: a step in each `speed_shift`, and zeros.
 
     Every velocity or dispersion that was fitted takes a degree of freedom from the rows, and so
     leaves the peak at too low a speed. One that its prior holds takes only a part of one.
+    The step is that at fixed other parameters, so it is small even where they are degenerate.
     """
     size, variance = len(NAMES), best.covariance.diagonal(dim1=1, dim2=2)
     held = (
@@ -195,10 +197,14 @@ def _lost_freedom(
         for k in moving:
             shared = (1 + prior.part(k, k) * variance[:, k]).clamp(0, 1)
             lost = lost + shared[:, None] / len(stretched)
-    return torch.nn.functional.pad(lost[..., None], (0, size - 1)).flatten(1).double()
+    speeds = slice(0, size * len(stretched), size)
+    precision = torch.linalg.inv_ex(best.covariance).inverse.diagonal(dim1=1, dim2=2)
+    step = torch.zeros_like(variance)
+    step[:, speeds] = lost / precision[:, speeds]
+    return step.double()
 
 
-def _without_search_prior(best: Maximum, size: int, added: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _without_search_prior(best: Maximum, size: int) -> tuple[Tensor, Tensor, Tensor]:
     """The mean, the covariance and ln of the integral. The first `size` parameters had it."""
     x, covariance = best.x.double().nan_to_num(), best.covariance.double()
     search = x.new_tensor(SEARCH).repeat(size // len(SEARCH))
@@ -207,7 +213,7 @@ def _without_search_prior(best: Maximum, size: int, added: Tensor) -> tuple[Tens
     information = _floored(precision * search * search[:, None] - torch.ones_like(search).diag())
     noise = torch.linalg.inv_ex(information).inverse * search * search[:, None]
 
-    slope = numbers / search**2 + added
+    slope = numbers / search**2
     step = times(noise, slope)
     regression = covariance[..., :size] @ precision  # of every parameter, on the numbers
     log_height = best.value.double().nan_to_num() + (numbers / search).square().sum(1) / 2

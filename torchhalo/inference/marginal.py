@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchhalo.df.relaxed.likelihood import RelaxedLikelihood
 from torchhalo.inference.climb import Climb
-from torchhalo.inference.maximum import find_maximum, wants_gradient
+from torchhalo.inference.maximum import find_maximum
 from torchhalo.inference.parameters import shown_names
 from torchhalo.inference.posterior import Posterior
 from torchhalo.inference.problem import Chunk
 from torchhalo.inference.solution import closed_posterior
 from torchhalo.numerics.lattice import lattice
 from torchhalo.numerics.mixtures import log_volume, times
-from torchhalo.numerics.newton import Derivatives, invert, newton_step
+from torchhalo.numerics.newton import Derivatives, invert
 
 _DRAWS, _WIDER = 128, 1.6  # of a lattice, which covers a Gaussian so many times as wide
 
@@ -79,21 +79,10 @@ def marginal_of(chunk: Chunk, climb: Climb | None = None) -> Posterior:
         return whole
     with torch.no_grad():
         x = find_maximum(chunk).x.detach().nan_to_num()
+        # Where each node would cost a search, Laplace's method takes their place.
+        dear = any(isinstance(one, RelaxedLikelihood) for one in whole.likelihoods)
         hessian = whole.derivatives(x)[2].detach()
-    # Where each node would cost a search, Laplace's method takes their place.
-    if any(isinstance(one, RelaxedLikelihood) for one in whole.likelihoods):
-        if wants_gradient(chunk.tables):  # the ridge moves with the data
-            slope, (lower, upper, scale) = whole.derivatives(x)[1], whole.box(x)
-            x = (
-                x
-                + newton_step(slope - slope.detach(), hessian, (x <= lower) | (x >= upper), scale)[
-                    0
-                ]
-            )
-            hessian = whole.derivatives(x)[2]
-        hidden, slope, log_weight = _ridge(whole, x, hessian, shown)
-    else:
-        hidden, slope, log_weight = _lattice(whole, x, hessian, shown)
+        hidden, slope, log_weight = (_ridge if dear else _lattice)(whole, x, hessian, shown)
     nodes = torch.cat([x[:, :shown].expand(len(hidden), -1, -1), hidden], -1)
     own: dict[str, Any] = vars(whole) | {"parameters": whole.parameters[:shown]}
     return Marginal(**own, whole=whole, nodes=nodes, slope=slope, log_weight=log_weight)

@@ -8,6 +8,9 @@ from torch import Tensor
 from torchhalo.inference.bound import BoundModel
 from torchhalo.inference.climb import is_traced
 from torchhalo.inference.problem import Problem
+from torchhalo.numerics.lattice import lattice
+
+_PROBES = 256
 
 
 class LastBound:
@@ -45,11 +48,18 @@ def _inputs(problem: Problem) -> tuple[list[Any], list[Tensor]]:
         objects += [list(table.columns), table.labels is None, table.n_halos]
         objects += [population.template, population.selection]
         tensors += [table.halo, *table.columns.values()]
-        if population.selection.completeness or population.selection.phase_space:
-            probe = torch.logspace(-2, 4, 64, dtype=table.dtype, device=table.device)
-            functions = (population.selection.completeness, population.selection.phase_space)
-            for part, arguments in zip(functions, ((probe,), (probe, probe, probe)), strict=True):
-                tensors += [torch.as_tensor(part.function(*arguments))] if part else []
+        selection = population.selection
+        limits = (
+            selection.window.rmin,
+            selection.window.rmax,
+            getattr(selection.velocity, "vmax", None),
+        )
+        tensors += [torch.tensor(x, device="cpu") for x in limits if x is not None]
+        for part, size in ((selection.completeness, 1), (selection.phase_space, 3)):
+            if part:  # a function shows a change only in its values
+                r, v_r, v_t = lattice(_PROBES, 3, 0, table.halo.to(table.dtype)).T
+                probes = (10 ** (6 * r - 2), (16 * v_r - 8).sinh(), (8 * v_t).sinh())
+                tensors.append(torch.as_tensor(part.function(*probes[:size])))
     for effect in problem.effects:
         objects.append(effect.settings())
         for value in vars(effect).values():

@@ -93,6 +93,7 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
         guess = torch.stack([chunk.guess[own.name] for own in outer], 1).double()
         moments, alone = posterior_moments(closed, whole.priors, guess)
         mean, covariance = moments["mean"], moments["covariance"]
+        converged = converged & (moments["settled"] > 0.5) & moments["log_total"].isfinite()
         steady = torch.stack([alone["mean"][:, 0], alone["covariance"][:, 0, 0].sqrt()], 1)
     else:  # beside a free DF, whose likelihood is too dear for a grid
         outer = posterior.parameters
@@ -121,8 +122,8 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
     x = mean[:, order].clamp(lower, upper).masked_fill(empty, torch.nan).to(chunk.start)
     statistical, total = (c.detach()[:, order][:, :, order].to(x) for c in (statistical, total))
     at_bound = torch.zeros_like(x, dtype=torch.bool)
-    room = (x[:, 0] - lower[0]).minimum(upper[0] - x[:, 0])
-    at_bound[:, 0] = room < _AT_BOUND * total[:, 0, 0].sqrt()
+    room = (x - lower).minimum(upper - x)[:, :2]
+    at_bound[:, :2] = room < _AT_BOUND * total.diagonal(dim1=1, dim2=2)[:, :2].sqrt()
     with torch.no_grad():
         value = posterior.log_prob(x[:, list(map(whole.parameters.index, posterior.parameters))])
     best = Maximum(x, value, statistical, converged & x.isfinite().all(1), at_bound)

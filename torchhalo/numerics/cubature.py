@@ -26,6 +26,7 @@ def adaptive_moments(
 ) -> Moments:
     """Start from a guess, and lay each grid anew until it suits the moments that it gives.
 
+    `settled` is 0 where that never happened, and otherwise 1.
     The nodes carry gradients, so that a moment has the slope of the very sum that gave it.
     """
     waiting, found = torch.arange(len(mean), device=mean.device), Moments()
@@ -56,7 +57,9 @@ def adaptive_moments(
         lost = ~moved.isfinite().all((1, 2))
         covariance = moved.where(~lost[:, None, None], 9 * covariance)[again]
         mean, waiting = (mean + shift.where(~lost[:, None], 0))[again], waiting[again]
-    return found
+    else:
+        return found | {"settled": torch.ones_like(found["log_total"]).index_fill(0, waiting, 0.0)}
+    return found | {"settled": torch.ones_like(found["log_total"])}
 
 
 def _rule(rule: tuple[tuple[int, float], ...], dimensions: int) -> list[tuple[int, float]]:

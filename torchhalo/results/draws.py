@@ -102,7 +102,7 @@ class PosteriorDraws:
 
         Example:
             >>> print(f"{draws.with_scatter()['lg_m200'].std():.2f} dex")
-            0.07 dex
+            0.06 dex
         """
         if self.has_scatter:
             return self
@@ -120,7 +120,7 @@ class PosteriorDraws:
         Example:
             >>> low, median, high = draws.interval("lg_m200", 0.95)
             >>> print(f"{median:.1f} +- {(high - low) / 2:.1f}")
-            12.1 +- 0.1
+            12.0 +- 0.1
         """
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level:g}.")
@@ -140,7 +140,7 @@ class PosteriorDraws:
 
         Example:
             >>> print(f"{draws.enclosed_mass(100).median():.0e}")
-            7e+11
+            6e+11
         """
         return self._along(Halo.enclosed_mass, r, part)
 

@@ -95,7 +95,7 @@ class PosteriorGrid:
         Example:
             >>> low, median, high = grid.interval("lg_m200", 0.95)
             >>> print(f"{low:.1f} to {high:.1f}")
-            11.9 to 12.2
+            11.9 to 12.1
         """
         axis, density = self._axis(name), self.marginal(name)
         # Finer cells, because the trapezoid rule alone would widen the interval.

@@ -110,7 +110,7 @@ class Masses:
         Example:
             >>> low, centre, high = fit.enclosed_mass_band(100, total=True)
             >>> print(f"{low:.0e} to {high:.0e} Msun")
-            6e+11 to 8e+11 Msun
+            6e+11 to 7e+11 Msun
         """
         return self._band(self._along(Halo.enclosed_mass, r, part), total)
 

@@ -40,6 +40,7 @@ _RIGID_PRIOR = (
     "a rigid fit weighs your prior against the statistical error alone. It leaves out the scatter "
     "among halos, so the tracers count for too much. Leave out --rigid to include it."
 )
+_FEW = 6  # tracers: the default fit takes their likelihood as a Gaussian
 _NOTABLE = 0.08  # dex
 _NARROW = 2.5  # rmax over rmin
 _OUTCOMES = {
@@ -76,10 +77,12 @@ def fit_notices(fit: Fit, problem: Problem, from_data: Collection[str]) -> Itera
     held = any("MassConcentration" in prior for prior in fit.settings["priors"])
     remedy = "" if held else ". Use --prior mc, or --grid"
     heavy = "" if fit.baryons is None else ", or the baryons leave no room for a halo"
+    few = (fit.n_tracers < _FEW) & (fit.lg_m200_steady is not None)
     halo_notices = (
         (~fit.converged & ~empty, "the fit did not converge"),
         (unexplained, f"the mass is not measured: it is at a bound or its error is over "
          f"{WIDEST_ERROR} dex, as when tracers are few or span few radii{heavy}"),
+        (few & measured, f"with under {_FEW} tracers, errors may be a quarter too small"),
         (fit.at_bound, "a parameter ran to its bound, so its errors are not valid" + remedy),
         *(notice for effect in effects for notice in effect.notices(fit.marginalized, fit.halo)),
     )  # fmt: skip

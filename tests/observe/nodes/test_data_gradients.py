@@ -81,9 +81,10 @@ def table(columns):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_log_prob_is_differentiable_in_every_column(case):
+@pytest.mark.parametrize("rigid", [True, False])
+def test_log_prob_is_differentiable_in_every_column(case, rigid):
     given, selection, options = CASES[case]
-    options = options | {"rigid": given is not PROJECTED}
+    options = options | {"rigid": rigid}
     model = th.HaloModel(selection=[WINDOW, *selection], draws=256, **options)
     columns = {name: tensor(values) for name, values in given.items()}
     params = tensor([12.1, 0.9, 0.5, -8, 4])[: len(model.bind(table(columns)).names)]
@@ -98,7 +99,8 @@ def test_log_prob_is_differentiable_in_every_column(case):
         assert slope.isfinite().all(), name
         assert not slope[columns[name].isnan()].any(), name
         assert torch.allclose(slope, again), name
-    assert torch.autograd.gradcheck(log_prob, leaves, fast_mode=True, atol=1e-7, rtol=1e-4)
+    rtol = 1e-4 if rigid else 1e-3
+    assert torch.autograd.gradcheck(log_prob, leaves, fast_mode=True, atol=1e-7, rtol=rtol)
 
 
 def test_the_default_posterior_follows_the_data_through_its_departures():

@@ -81,7 +81,7 @@ class TracerDF:
 
         Example:
             >>> round(float(fit.df.anisotropy(100).high), 1)
-            0.2
+            0.1
         """
 
         def log_ratio(form: Form, stretch: Tensor, r: Tensor) -> Tensor:
@@ -101,7 +101,7 @@ class TracerDF:
 
         Example:
             >>> fit.df.dispersion([50, 200], "tangential").centre.round(decimals=-1).tolist()
-            [130.0, 80.0]
+            [130.0, 70.0]
         """
         if component not in _COMPONENTS:
             raise InputError(f"the components are {', '.join(_COMPONENTS)}, not {component!r}.")
