@@ -29,7 +29,6 @@ from torchhalo.templates.departures import NAMES
 # Where the rows say nothing of a combination of the numbers, or the likelihood is convex in it,
 # it gets this share of the search prior's precision.
 _LEAST_INFORMATION = 0.02
-_TOLERANCE = 1e-4  # of a step. The curvature is a result too, and its gradient needs the very peak.
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,9 @@ class Climb:
             if any(map(operator.is_not, rough, objective.likelihoods)):
                 near = maximize(replace(objective, likelihoods=rough), start, **box, tolerance=0.1)
                 start = near.x.where(near.converged[:, None], start)
-            best = maximize(quick, start.detach(), **box, tolerance=_TOLERANCE)
+            near = maximize(quick, start.detach(), **box, tolerance=1e-3)
+            # The curvature is a result too, so it is taken once more at the very peak.
+            best = maximize(quick, near.x, **box, max_steps=1)
         best = Maximum(*(x.detach() for x in vars(best).values()))
         sound = best.covariance.isfinite().all((1, 2)) & best.value.isfinite()
         covariance = best.covariance.where(sound[:, None, None], scale.square().diag())

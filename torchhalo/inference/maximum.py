@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchhalo.data.tracers import Tracers
 from torchhalo.df.free import MassOffset
+from torchhalo.df.relaxed.sightlines.likelihood import SightlineLikelihood
 from torchhalo.df.rigid import RigidDF
 from torchhalo.inference.checks.measured import widen_unmeasured
 from torchhalo.inference.mean import mean_in_mass
@@ -57,7 +58,9 @@ def find_maximum(
             other = climb(start)
             wins = other.converged & ((other.value > best.value + 1e-3) | ~best.converged)
             best = other.where(wins, best)
-    if MassOffset() in posterior.effects:
+    if MassOffset() in posterior.effects and any(
+        isinstance(x, SightlineLikelihood) for x in posterior.likelihoods
+    ):
         best = mean_in_mass(best, posterior)
     for effect in posterior.effects:
         best = effect.settle(best, posterior, posterior.parameters)

@@ -1,4 +1,4 @@
-"""A free DF's posterior mean in lg M.
+"""The posterior mean in lg M of a free DF that sees line-of-sight velocities alone.
 
 Such a DF may trade mass for anisotropy along a plateau. The highest peak then changes with a single
 tracer, and its curvature understates the error. The mean and the variance change smoothly.

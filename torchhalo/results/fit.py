@@ -43,7 +43,7 @@ class Fit(Masses, Adopted):
     Attributes:
         names: of the parameters.
         labels: of the halos; None for a single halo.
-        params: the posterior mean, or a rigid fit's maximum, [parameters].
+        params: the posterior mean, or a rigid or free fit's maximum, [parameters].
         covariance: statistical, [parameters, parameters].
         added_covariance: what no data can show adds this to the halo's own; None if rigid.
         lg_m200_steady: lg M200 if the tracers are a mere steady state; None if rigid or free.

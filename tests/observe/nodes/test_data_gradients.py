@@ -99,8 +99,8 @@ def test_log_prob_is_differentiable_in_every_column(case, rigid):
         assert slope.isfinite().all(), name
         assert not slope[columns[name].isnan()].any(), name
         assert torch.allclose(slope, again), name
-    rtol = 1e-4 if rigid else 1e-3
-    assert torch.autograd.gradcheck(log_prob, leaves, fast_mode=True, atol=1e-7, rtol=rtol)
+    atol, rtol = (1e-7, 1e-4) if rigid else (1e-5, 1e-3)  # a climb stops a little short of its peak
+    assert torch.autograd.gradcheck(log_prob, leaves, fast_mode=True, atol=atol, rtol=rtol)
 
 
 def test_the_default_posterior_follows_the_data_through_its_departures():
