@@ -169,19 +169,13 @@ def paths():
     hosts, rows = simulation("tng100"), []
     tracers = th.draw_tracers(hosts, 30, repeats=1, window=WINDOWS["tng100"])[0]
     for kind in changes.KINDS:
-        steps, errors = [], []
+        steps = []
         for halo in range(12):
             path = changes.path(tracers.select(tracers.halo == halo), kind)
             fit = th.HaloModel("auto", **asdict(hosts.cosmology)).fit(path)
             steps.append(torch.stack([fit.lg_m200, fit.lg_m200_err_total]).diff().abs())
-            errors.append(fit.lg_m200_err_total[:-1])
-        largest = torch.stack(steps).amax(2)
-        over = int((largest > 0.01).any(1).sum())
-        steep = torch.stack(errors)[(torch.stack(steps) > 0.01).any(1)]
-        least = f"{steep.min():.2f}" if over else ""
-        rows.append((kind, *(f"{x:.3f}" for x in largest.amax(0)), over, least))
-    header = ("change", "lg M", "its error", "paths over 0.01", "least error at such a step")
-    print_table("12 paths of 120 steps", header, rows)
+        rows.append((kind, *(f"{x:.3f}" for x in torch.stack(steps).amax((0, 2)))))
+    print_table("12 paths of 120 steps", ("change", "lg M", "its error"), rows)
 
 
 def thinned(hosts):

@@ -28,8 +28,9 @@ def draw_posterior(figure: Any, grid: PosteriorGrid, fit: Fit | None) -> None:
     main.contour(
         lg_m200, lg_c, log_prob.T, levels[:2], colors=MODEL, linewidths=0.5, linestyles="-"
     )
+    kind = "total" if grid.has_scatter else "statistical"
     handles = [
-        Patch(facecolor=colour, edgecolor=MODEL, linewidth=0.5, label=f"{level}, statistical")
+        Patch(facecolor=colour, edgecolor=MODEL, linewidth=0.5, label=f"{level}, {kind}")
         for colour, level in ((INNER, "68%"), (OUTER, "95%"))
     ]
     if fit is not None:
@@ -52,7 +53,7 @@ def draw_posterior(figure: Any, grid: PosteriorGrid, fit: Fit | None) -> None:
     side.fill_betweenx(lg_c, plain(grid.marginal("lg_c")).ravel(), **style)
     top.set(yticks=[], ylim=(0, None))
     side.set(xticks=[], xlim=(0, None))
-    total = fit is not None and fit.error_kind == "total"
+    total = grid.has_scatter or (fit is not None and fit.error_kind == "total")
     x, y, density = _on_even_grid(grid, fit)
     ends = [_interval(x, density.sum(1)), _interval(y, density.sum(0))]
     ends = ends if total else [grid.interval(name) for name in _SYMBOLS]

@@ -209,7 +209,7 @@ def _departed(
     drawn = {"place": torch.arange(len(lg_c))}
     for effect in model.effects:
         if isinstance(effect, HostVelocity if frame == "projected" else MovingCentre):
-            drawn |= effect.drawn(len(lg_c), generator)  # type: ignore[attr-defined]
+            drawn |= effect.drawn(len(lg_c), generator)
         elif observables in ("full", "heliocentric") and isinstance(effect, UsualCentre):
             drawn |= departed.centres(generator)
     rows |= {name: x.view(shape) for name, x in drawn.items()}
