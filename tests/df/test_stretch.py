@@ -73,6 +73,7 @@ def test_the_closed_form_is_the_integral_over_the_five_numbers():
     own = zip(NAMES, (numbers - climb.origin).T[..., None], strict=True)
     values = {name: x.expand(len(numbers), 1) for name, x in chunk.guess.items()} | dict(own)
     log_weight = likelihood.of_halos(values)[:, 0] - proposal.log_prob(numbers)
+    log_weight += likelihood.fixed["centre_log_weight"]
 
     closed = ClosedForm.of(chunk, climb)
     unseen = torch.nn.functional.pad(closed.unseen, (0, len(SEARCH) - 1) * 2)

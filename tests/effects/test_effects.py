@@ -169,7 +169,9 @@ def test_projected_clusters_with_and_without_interlopers(fraction):
     mixed = model.fit(tracers)
     # These halos have the template's very DF, so the prior on departures widens their errors.
     assert_honest(mixed, 14, 0.05 if fraction else 0.03, (0.63, 0.8))
-    assert float(mixed.params[:, 2].mean()) == pytest.approx(fraction or 0.03, abs=0.02)
+    # The share is a posterior mean, which its prior draws up by a part of its error.
+    allowed = max(0.015, 0.5 * float(mixed.errors[:, 2].median()))
+    assert float(mixed.params[:, 2].mean()) == pytest.approx(fraction or 0.03, abs=allowed)
     plain = th.HaloModel(EXACT, selection, interlopers=False).fit(tracers)
     if fraction == 0:
         assert_honest(plain, 14, 0.03, (0.63, 0.8))
