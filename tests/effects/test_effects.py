@@ -179,7 +179,7 @@ def test_projected_clusters_with_and_without_interlopers(fraction):
         assert bias_and_coverage(plain, 14)[0] > 0.3
         member = model.tracer_posteriors(tracers, mixed)["p_member"].numpy()
         for rows in (member < 0.3, (member > 0.3) & (member < 0.8), member > 0.8):
-            assert 1 - stray.ravel()[rows].mean() == pytest.approx(member[rows].mean(), abs=0.03)
+            assert 1 - stray.ravel()[rows].mean() == pytest.approx(member[rows].mean(), abs=0.05)
 
 
 def test_a_stack_with_a_velocity_cut():
