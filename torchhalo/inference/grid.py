@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from torchhalo.df.relaxed.likelihood import RelaxedLikelihood
 from torchhalo.df.relaxed.sightlines.likelihood import SightlineLikelihood
 from torchhalo.errors import InputError
-from torchhalo.inference.climb import Climb
-from torchhalo.inference.marginal import marginal_of
+from torchhalo.inference.marginal import is_dear, marginal_of
 from torchhalo.inference.maximum import find_maximum
 from torchhalo.inference.nuisance import RIDGE_NODES, Nuisance
 from torchhalo.inference.posterior import Posterior
@@ -53,7 +51,8 @@ def _peaks(problem: Problem) -> Iterator[tuple[Tensor | slice, tuple[Posterior, 
             best = find_maximum(chunk)
             yield chunk.halos, (chunk.posterior, best.x, best.covariance)
             continue
-        solution, climb = solve(chunk), Climb.of(chunk) if chunk.stretched else None
+        solution = solve(chunk)
+        climb = solution.climb
         if climb is not None and len(chunk.stretched) == len(chunk.dfs):
             posterior = closed_posterior(chunk, climb, given=())
         else:
@@ -71,7 +70,7 @@ def _grid_of(posterior: Posterior, x: Tensor, covariance: Tensor, size: int) -> 
     low, high = ((x[:, :2] + side * reach).clamp(lower, upper) for side in (-1, 1))
     nuisance = Nuisance.around(posterior, x) if len(posterior.parameters) > 2 else None
 
-    scouts = _DEAR_SCOUTS if _is_dear(posterior) else _SCOUT_SIZE
+    scouts = _DEAR_SCOUTS if is_dear(posterior) else _SCOUT_SIZE
     scouts = _SHAPE_SCOUTS if posterior.mass_model.parameters else scouts
     dearest = _is_dearest(posterior)
     scouts = _DEAREST_SCOUTS if dearest and posterior.mass_model.parameters else scouts
@@ -117,7 +116,7 @@ def _marginalize(
 ) -> tuple[Tensor, Tensor]:
     """As `_evaluate`, with any nuisances integrated out."""
     held = any(isinstance(prior, MassConcentration) for prior in posterior.priors)
-    if size > (small := _DEAR_SIZE if held else _RIDGE_SIZE) and _is_dear(posterior):
+    if size > (small := _DEAR_SIZE if held else _RIDGE_SIZE) and is_dear(posterior):
         axes, log_prob = _marginalize(posterior, low, high, small, nuisance)
         if log_prob.isfinite().all():
             return resampled(axes, size), resampled(resampled(log_prob, size).mT, size).mT
@@ -138,10 +137,6 @@ def _marginalize(
     gain = (many - one).clamp(-2, 2) if shaped else many - one
     added = interpolate(gain[:, None], (size, size), mode="bicubic", align_corners=True)
     return axes, middle + added[:, 0]
-
-
-def _is_dear(posterior: Posterior) -> bool:
-    return any(isinstance(likelihood, RelaxedLikelihood) for likelihood in posterior.likelihoods)
 
 
 def _is_dearest(posterior: Posterior) -> bool:

@@ -71,21 +71,24 @@ class Marginal(Posterior):
 def marginal_of(chunk: Chunk, climb: Climb | None = None) -> Posterior:
     """The chunk's posterior in `params` alone. Stretched populations need their climb."""
     if climb is not None:
-        posterior = closed_posterior(chunk, climb)
-        places = list(map(chunk.posterior.parameters.index, posterior.parameters))
-        chunk = replace(chunk, posterior=posterior, start=chunk.start[:, places])
+        chunk = chunk.with_posterior(closed_posterior(chunk, climb))
     whole, shown = chunk.posterior, len(shown_names(chunk.posterior.parameters))
     if shown == len(whole.parameters):
         return whole
     with torch.no_grad():
         x = find_maximum(chunk).x.detach().nan_to_num()
         # Where each node would cost a search, Laplace's method takes their place.
-        dear = any(isinstance(one, RelaxedLikelihood) for one in whole.likelihoods)
+        place = _ridge if is_dear(whole) else _lattice
         hessian = whole.derivatives(x)[2].detach()
-        hidden, slope, log_weight = (_ridge if dear else _lattice)(whole, x, hessian, shown)
+        hidden, slope, log_weight = place(whole, x, hessian, shown)
     nodes = torch.cat([x[:, :shown].expand(len(hidden), -1, -1), hidden], -1)
     own: dict[str, Any] = vars(whole) | {"parameters": whole.parameters[:shown]}
     return Marginal(**own, whole=whole, nodes=nodes, slope=slope, log_weight=log_weight)
+
+
+def is_dear(posterior: Posterior) -> bool:
+    """Whether each of its values takes a search for a DF's coefficients."""
+    return any(isinstance(likelihood, RelaxedLikelihood) for likelihood in posterior.likelihoods)
 
 
 def _ridge(whole: Posterior, x: Tensor, hessian: Tensor, shown: int) -> tuple[Tensor, ...]:

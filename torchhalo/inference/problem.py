@@ -54,6 +54,11 @@ class Chunk:
         """`start` by name, with the posterior's constants."""
         return self.posterior.named(_finite(self.start, self.posterior.parameters))
 
+    def with_posterior(self, posterior: Posterior) -> "Chunk":
+        """For one in some of the same parameters."""
+        places = list(map(self.posterior.parameters.index, posterior.parameters))
+        return replace(self, posterior=posterior, start=self.start[:, places])
+
     def unseen_variance(self, population: int) -> Tensor:
         """[halos], in dex^2. Populations share the offset, so each may count only for its part."""
         selected = self.selected[population]

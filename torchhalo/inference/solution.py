@@ -1,7 +1,7 @@
 """A chunk's posterior in all its parameters: its mean unless it is rigid, and its covariance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -35,7 +35,14 @@ class Solution:
     total: Tensor | None = None  # the covariance with that; a rigid model does not hold it
     described: "tuple[Described, ...]" = ()  # of each stretched population
     steady: Tensor | None = None  # [halos, 2]: lg M and its error, were all mere steady states
-    likelihoods: dict[int, Likelihood] = field(default_factory=dict)  # quicker equals, by place
+    climb: Climb | None = None
+
+    def likelihood(self, population: int) -> Likelihood:
+        """That of its rows. A climbed one is a quicker equal of the chunk's own."""
+        climbed = [k for k, _ in self.chunk.stretched]
+        if self.climb is None or population not in climbed:
+            return self.chunk.posterior.likelihoods[population]
+        return self.climb.likelihoods[climbed.index(population)]
 
 
 @dataclass(frozen=True)
@@ -97,8 +104,7 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
         steady = torch.stack([alone["mean"][:, 0], alone["covariance"][:, 0, 0].sqrt()], 1)
     else:  # beside a free DF, whose likelihood is too dear for a grid
         outer = posterior.parameters
-        places = list(map(whole.parameters.index, outer))
-        peak = peak_of(replace(chunk, posterior=posterior, start=chunk.start[:, places]))
+        peak = peak_of(chunk.with_posterior(posterior))
         mean, covariance = peak.x.double(), peak.covariance.double().nan_to_num()
         moments = gaussian_moments(
             closed, mean[:, :size].nan_to_num(12.0), covariance[:, :size, :size]
@@ -127,8 +133,7 @@ def _from_climb(chunk: Chunk, climb: Climb) -> Solution:
     with torch.no_grad():
         value = posterior.log_prob(x[:, list(map(whole.parameters.index, posterior.parameters))])
     best = Maximum(x, value, statistical, converged & x.isfinite().all(1), at_bound)
-    quick = dict(zip(dict(chunk.stretched), climb.likelihoods, strict=True))
-    return Solution(chunk, best, total, described, steady, quick)
+    return Solution(chunk, best, total, described, steady, climb)
 
 
 def _with_climbed(

@@ -73,7 +73,7 @@ def diagnose_tracers(solution: Solution, population: int) -> dict[str, Tensor]:
     """The fields of `Fit` that have one entry a row of the table."""
     chunk = solution.chunk
     sample, df = chunk.selected[population], chunk.dfs[population]
-    likelihood = solution.likelihoods.get(population, chunk.posterior.likelihoods[population])
+    likelihood = solution.likelihood(population)
     flags = sample.windows.flags.clone()
     kind = torch.zeros_like(flags, dtype=torch.int8)
     kind[sample.rows] = sample.observed.kind
